@@ -1,0 +1,61 @@
+"""Compilation settings for the kernels, and float32 exp and log that LLVM can vectorise.
+
+Numba's own exp and log are calls into libm, which keep a loop scalar.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Numba widens float32 to float64 at any Python literal, and checks signed indices for wrap-around.
+# Either stops a loop from vectorising, so hot loops spell their types with these.
+f32: Any = np.float32
+i32: Any = np.int32
+index: Any = np.uint64
+
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile with exact IEEE arithmetic."""
+    return cast(Function, numba.njit(fastmath=False, **_OPTIONS)(function))
+
+
+def vector_kernel(function: Function) -> Function:
+    """Compile with leave to reorder sums. The function must never meet a NaN or an infinity."""
+    return cast(Function, numba.njit(fastmath={"reassoc", "contract", "nnan", "nsz"}, **_OPTIONS)(function))
+
+
+def _inlined(function: Function) -> Function:
+    return cast(Function, numba.njit(fastmath={"contract", "nnan", "nsz"}, forceinline=True, **_OPTIONS)(function))
+
+
+@_inlined
+def fast_exp(x: Any) -> Any:
+    """exp(x) to a relative 1e-5 for -80 < x < 80. Below -80 it returns exp(-80)."""
+    power = max(x, f32(-80)) * f32(1.44269504)
+    whole = np.rint(power)
+    part = power - whole
+    series = f32(0.00967554) + part * f32(0.00132765)
+    series = f32(0.05550713) + part * series
+    series = f32(0.24022120) + part * series
+    series = f32(0.69314697) + part * series
+    return (f32(1) + part * series) * i32((i32(whole) + 127) << 23).view(np.float32)
+
+
+@_inlined
+def fast_log(x: Any) -> Any:
+    """ln(x) to an absolute 1e-5 for a positive, normal float32."""
+    bits = f32(x).view(np.int32)
+    exponent = i32(i32(bits - 0x3F3504F3) >> 23)  # leaves a mantissa between sqrt(1/2) and sqrt(2)
+    mantissa = i32(bits - (exponent << 23)).view(np.float32)
+    ratio = (mantissa - f32(1)) / (mantissa + f32(1))
+    square = ratio * ratio
+    series = f32(2) + square * (f32(0.6665562) + square * f32(0.4120199))
+    return ratio * series + f32(exponent) * f32(0.69314718)

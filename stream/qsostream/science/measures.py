@@ -1,0 +1,139 @@
+"""Everything measured from a light curve, kept current as points arrive.
+
+The measures are a function of the set of points alone, bit for bit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qsostream.science.cleaning import GOOD, PHOTOMETRY_CUTS, good_epochs, judge_points
+from qsostream.science.compiled import Array, kernel
+from qsostream.science.curves import Curves
+from qsostream.science.photometry import coadd, pick_single_epoch
+from qsostream.science.points import BAND_COUNT, POINT, G, I, digest_points, insert_point
+from qsostream.science.random_walk import fit_random_walk
+from qsostream.science.refraction import fit_slope
+from qsostream.science.structure import fit_structure
+
+MAX_POINTS = 1000  # a band keeps its newest points
+MIN_FIT_EPOCHS = 3  # nights, where a survey merges visits
+
+_VALUES = (
+    *("baseline", "mag", "mag_err", "single_mag", "single_err", "A", "gamma"),
+    *("drw_tau", "drw_sigma", "drw_evidence", "slope", "slope_err"),
+)
+MEASURES = np.dtype(
+    [("digest", "<u8"), ("stored", "<u2"), ("good", "<u2"), ("epochs", "<u2"), *((v, "<f4") for v in _VALUES)]
+)
+UNMEASURED = np.array([(0, 0, 0, 0, *[np.nan] * len(_VALUES))] * BAND_COUNT, MEASURES)
+UNMEASURED.flags.writeable = False
+
+# How a survey wants its points treated.
+RULES = np.dtype(
+    [
+        ("min_good", "i8"),  # points that open a fit
+        ("merge_nights", "?"),
+        ("noon", "f8"),  # local noon as a fraction of an MJD
+        ("error_floor", "f8"),
+        ("min_top_airmass", "f8"),
+        ("softening", "f8", BAND_COUNT),
+    ]
+)
+
+
+@kernel
+def _measure_band(points: Array, verdicts: Array, band: int, rules: Array, out: Array) -> None:
+    times, mags, errs = good_epochs(points, verdicts, rules)
+    good = 0
+    for k in range(len(points)):
+        good += verdicts[k] == GOOD
+    out["digest"], out["good"], out["epochs"] = digest_points(points), good, len(times)
+    out["baseline"] = out["mag"] = out["mag_err"] = out["A"] = out["gamma"] = np.nan
+    out["drw_tau"] = out["drw_sigma"] = out["drw_evidence"] = np.nan
+    if good:
+        out["baseline"] = times[-1] - times[0]
+        out["mag"], out["mag_err"] = coadd(mags, errs, rules["softening"][band])
+    if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
+        out["A"], out["gamma"] = fit_structure(times, mags, errs)
+        if G <= band <= I:
+            out["drw_tau"], out["drw_sigma"], out["drw_evidence"] = fit_random_walk(times, mags, errs)
+    if band <= G:
+        out["slope"], out["slope_err"] = fit_slope(points, rules["min_top_airmass"])
+
+
+@kernel
+def _advance(
+    stored: Curves,
+    measures: Array,
+    rules: Array,
+    arrivals: Curves,
+    firsts: Array,
+    wanted: Array,
+    merged: Curves,
+    history: Array,
+    changed: Array,
+) -> None:
+    points = np.empty((BAND_COUNT, MAX_POINTS), POINT)
+    verdicts = np.empty((BAND_COUNT, MAX_POINTS), np.uint8)
+    stale = np.empty(BAND_COUNT, np.bool_)
+    for item in range(len(measures)):
+        bands = measures[item]
+        for band in range(BAND_COUNT):
+            bands[band]["stored"], stale[band] = 0, False
+        for point in stored.points[stored.starts[item] : stored.starts[item + 1]]:
+            points[point["band"], bands[point["band"]]["stored"]] = point
+            bands[point["band"]]["stored"] += 1
+        for arrival in range(firsts[item], firsts[item + 1]):
+            for point in arrivals.points[arrivals.starts[arrival] : arrivals.starts[arrival + 1]]:
+                band = point["band"]
+                bands[band]["stored"], news = insert_point(points[band], np.int64(bands[band]["stored"]), point)
+                stale[band] |= news
+                changed[arrival] |= news
+            if not wanted[arrival]:
+                continue
+            for band in range(BAND_COUNT):
+                own = points[band, : bands[band]["stored"]]
+                judged = judge_points(own, np.int64(PHOTOMETRY_CUTS))
+                for k in range(len(own)):
+                    verdicts[band, k] = judged[k]
+                if stale[band]:
+                    _measure_band(own, judged, band, rules[item], bands[band])
+                    stale[band] = False
+            pick_single_epoch(points, verdicts, bands)
+            for band in range(BAND_COUNT):
+                history[arrival, band] = bands[band]
+        end = merged.starts[item]
+        for band in range(BAND_COUNT):
+            for k in range(bands[band]["stored"]):
+                merged.points[end] = points[band, k]
+                end += 1
+        merged.starts[item + 1] = end
+
+
+class Advance(NamedTuple):
+    curves: Curves  # each object's points after its last arrival
+    history: Array  # the measures after each wanted arrival, by band
+    changed: Array  # whether each arrival changed a point
+
+
+def advance(stored: Curves, measures: Array, rules: Array, arrivals: Curves, firsts: Array, wanted: Array) -> Advance:
+    """Add arrivals to stored light curves in turn, measuring the changed bands after each wanted one.
+
+    Object k owns arrivals `firsts[k]` to `firsts[k + 1]`, and its last one must be wanted.
+    """
+    merged = Curves(np.empty(len(stored.points) + len(arrivals.points), POINT), np.zeros_like(stored.starts))
+    history, changed = np.zeros((len(wanted), BAND_COUNT), MEASURES), np.zeros(len(wanted), bool)
+    # Numba compiles again for read-only arrays, such as those that view bytes.
+    stored = Curves(np.require(stored.points, requirements="CW"), stored.starts)
+    arrivals = Curves(np.require(arrivals.points, requirements="CW"), arrivals.starts)
+    _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, merged, history, changed)
+    return Advance(Curves(merged.points[: merged.starts[-1]], merged.starts), history, changed)
+
+
+def measure(curves: Curves, rules: Array) -> Advance:
+    """Measure whole light curves, whose points may come in any order. `rules` is for all or for each."""
+    count = len(curves.starts) - 1
+    nothing = Curves(np.empty(0, POINT), np.zeros(count + 1, np.int64))
+    blank = np.tile(UNMEASURED, (count, 1))
+    return advance(nothing, blank, np.resize(rules, count), curves, np.arange(count + 1), np.ones(count, bool))

@@ -1,0 +1,73 @@
+"""A small neural network whose output is a PDF over redshift.
+
+It runs a row at a time in a kernel, because a BLAS product rounds differently with the batch size.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsostream.science.compiled import Array, f32, fast_exp, index, vector_kernel
+from qsostream.science.redshift import Z_GRID
+
+COARSE_GRID = np.append(Z_GRID[::2], Z_GRID[-1] + 0.02)  # the outputs; the bins between are interpolated
+
+
+@vector_kernel
+def _layer(inputs: Array, weights: Array, biases: Array, floor: float) -> Array:
+    outputs = np.empty((len(inputs), len(biases)), np.float32)
+    active = np.empty(inputs.shape[1] + 3, np.uint64)
+    for row in range(len(inputs)):
+        count = 0
+        for j in range(inputs.shape[1]):  # most units are off
+            active[count] = j
+            count += inputs[row, j] != 0
+        for k in range(index(len(biases))):
+            outputs[row, k] = biases[k]
+        for place in range(count):
+            j = active[place]
+            value = inputs[row, j]
+            for k in range(index(len(biases))):
+                outputs[row, k] += value * weights[j, k]
+        for k in range(index(len(biases))):
+            outputs[row, k] = max(outputs[row, k], floor)
+    return outputs
+
+
+@vector_kernel
+def _softmax(logits: Array, size: int) -> Array:
+    pdfs = np.empty((len(logits), size), np.float32)
+    for row in range(len(logits)):
+        top, total = logits[row, 0], f32(0)
+        for k in range(logits.shape[1]):
+            top = max(top, logits[row, k])
+        for k in range(size // 2):
+            pdfs[row, 2 * k] = logits[row, k] - top
+            pdfs[row, 2 * k + 1] = f32(0.5) * (logits[row, k] + logits[row, k + 1]) - top
+        for k in range(size):
+            pdfs[row, k] = fast_exp(max(pdfs[row, k], f32(-30)))
+            total += pdfs[row, k]
+        for k in range(size):
+            pdfs[row, k] *= f32(1) / total
+    return pdfs
+
+
+@dataclass
+class Network:
+    centres: Array
+    scales: Array
+    weights: list[Array]
+    biases: list[Array]
+
+    def encode(self, features: Array) -> Array:
+        """Scaled features, and a switch for each that is missing. Training hides features at random, so
+        the network learns the density given only those that are present."""
+        missing = np.isnan(features)
+        scaled = np.where(missing, 0, 2 * np.arcsinh((features - self.centres) / self.scales / 2))
+        return np.hstack([scaled, missing]).astype(np.float32, order="C")
+
+    def pdfs(self, features: Array) -> Array:
+        values = self.encode(features)
+        for depth, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True), 1):
+            values = _layer(values, weights, biases, f32(0 if depth < len(self.weights) else -1e30))
+        return _softmax(values, len(Z_GRID))

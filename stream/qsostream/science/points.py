@@ -1,0 +1,103 @@
+"""A light curve: an array of points, sorted by band and then by time."""
+
+import numpy as np
+
+from qsostream.science.compiled import Array, kernel
+
+BANDS = "ugrizy"
+SDSS_BANDS = "ugriz"
+U, G, R, I, Z, Y = range(6)  # noqa: E741
+BAND_COUNT = len(BANDS)
+
+MAG_STEPS = 1e6  # integer micromagnitudes give back the exact double of a published decimal
+ANGLE_STEPS = 1e4  # for tan Z, and for shifts in arcseconds
+NO_SHIFT = 32767
+
+POINT = np.dtype(
+    [
+        ("mjd", "<f8"),
+        ("mag", "<i4"),
+        ("err", "<f4"),
+        ("band", "u1"),
+        ("flags", "u1"),
+        ("tan_z", "<u2"),
+        ("shift", "<i2"),  # towards the zenith
+    ]
+)
+
+# Of two points with one band and time, the lower flags win, so these are in order of harm.
+HIGH_AIRMASS = 1
+BAD_SEEING = 2
+UNFORCED = 4
+BAD_PHOTOMETRY = 8
+
+
+@kernel
+def _preferred(new: Array, old: Array) -> bool:
+    if new["flags"] != old["flags"]:
+        return bool(new["flags"] < old["flags"])
+    if new["err"] != old["err"]:
+        return bool(new["err"] < old["err"])
+    return bool(new["mag"] < old["mag"])
+
+
+@kernel
+def _reconcile(new: Array, old: Array) -> bool:
+    """Photometry and astrometry are chosen apart: a forced flux has no position of its own."""
+    changed = False
+    if _preferred(new, old):
+        old["flags"], old["err"], old["mag"] = new["flags"], new["err"], new["mag"]
+        changed = True
+    new_size, old_size = abs(new["shift"]), abs(old["shift"])
+    if new_size != old_size:
+        better = new_size < old_size
+    elif new["shift"] != old["shift"]:
+        better = new["shift"] < old["shift"]
+    else:
+        better = new["tan_z"] < old["tan_z"]
+    if better:
+        old["shift"], old["tan_z"] = new["shift"], new["tan_z"]
+        changed = True
+    return changed
+
+
+@kernel
+def insert_point(band: Array, count: int, point: Array) -> tuple[int, bool]:
+    """Add a point to the `count` sorted points of one band, which keeps its newest `len(band)`.
+
+    The result does not depend on the order of insertion. Returns the new count, and whether anything changed.
+    """
+    place = count
+    while place > 0 and band[place - 1]["mjd"] > point["mjd"]:
+        place -= 1
+    if place > 0 and band[place - 1]["mjd"] == point["mjd"]:
+        return count, _reconcile(point, band[place - 1])
+    if count < len(band):
+        for k in range(count, place, -1):
+            band[k] = band[k - 1]
+        band[place] = point
+        return count + 1, True
+    if place == 0:
+        return count, False
+    for k in range(place - 1):
+        band[k] = band[k + 1]
+    band[place - 1] = point
+    return count, True
+
+
+@kernel
+def _mix(digest: np.uint64, word: np.uint64) -> np.uint64:
+    mixed = (digest ^ word) * np.uint64(0x9E3779B97F4A7C15)
+    return mixed ^ (mixed >> np.uint64(29))
+
+
+@kernel
+def digest_points(band: Array) -> np.uint64:
+    """A 64-bit fingerprint of a band's points. Event ids are made from it, so it must never change."""
+    digest = np.uint64(0)
+    for point in band:
+        photometry = (np.int64(point["mag"]) << 32) | np.int64(np.float32(point["err"]).view(np.uint32))
+        rest = (np.int64(point["shift"]) << 24) | (np.int64(point["tan_z"]) << 8) | np.int64(point["flags"])
+        word = _mix(_mix(np.float64(point["mjd"]).view(np.uint64), np.uint64(rest)), np.uint64(photometry))
+        digest = _mix(digest, word)
+    return digest

@@ -1,0 +1,94 @@
+"""A damped random walk, fitted in time linear in the number of epochs.
+
+One Kalman filter runs for each cell of a grid in time scale and amplitude, all in the lanes of one
+vector loop. The mean magnitude is integrated out. Summing over the grid gives the posterior and the
+evidence; one extra row, with no memory, is the white noise that the walk is compared with.
+"""
+
+import math
+
+import numpy as np
+
+from qsostream.science.compiled import Array, f32, fast_exp, fast_log, index, kernel, vector_kernel
+from qsostream.science.pairs import YEAR
+
+_TAUS = np.geomspace(10, 10_000, 7)  # days; the prior is flat in the logarithm
+_ROWS, _COLUMNS = len(_TAUS) + 1, 16
+_CELLS = _ROWS * _COLUMNS
+_AMPLITUDES = np.geomspace(1 / 16, 3, _COLUMNS)  # times the scatter of the data; flat in the logarithm
+_RATES = np.repeat(np.append(1 / _TAUS, 1e9), _COLUMNS).astype(np.float32)
+_LOG_TAUS, _LOG_AMPLITUDES = np.log(_TAUS), np.log(_AMPLITUDES)
+_ERROR_FLOOR = 0.01  # mag; quoted errors leave out calibration
+
+
+@vector_kernel
+def _log_likelihoods(gaps: Array, mags: Array, noises: Array, variances: Array) -> Array:
+    # The data and a constant pass through the same filter, which gives the mean by least squares.
+    state = np.zeros(7 * _CELLS, np.float32)
+    for k in range(len(mags)):
+        gap, mag, noise = gaps[k], mags[k], noises[k]
+        for cell in range(index(_CELLS)):
+            memory = fast_exp(-gap * _RATES[cell])
+            data, unit = memory * state[cell], memory * state[cell + index(_CELLS)]
+            spread = variances[cell] - memory * memory * state[cell + index(2 * _CELLS)]
+            inverse = f32(1) / (spread + noise)
+            data_miss, unit_miss, gain = mag - data, f32(1) - unit, spread * inverse
+            state[cell] = data + gain * data_miss
+            state[cell + index(_CELLS)] = unit + gain * unit_miss
+            state[cell + index(2 * _CELLS)] = variances[cell] - gain * noise
+            state[cell + index(3 * _CELLS)] += data_miss * data_miss * inverse - fast_log(inverse)
+            state[cell + index(4 * _CELLS)] += data_miss * unit_miss * inverse
+            state[cell + index(5 * _CELLS)] += unit_miss * unit_miss * inverse
+    for cell in range(index(_CELLS)):
+        cross, weight = state[cell + index(4 * _CELLS)], state[cell + index(5 * _CELLS)]
+        misfit = state[cell + index(3 * _CELLS)] - cross * cross / weight + fast_log(weight)
+        state[cell + index(6 * _CELLS)] = f32(-0.5) * misfit
+    return state[6 * _CELLS :]
+
+
+@kernel
+def _weigh(log_likelihoods: Array) -> float:
+    """Turn log likelihoods into weights that sum to 1, in place, and return the log of their mean."""
+    peak, total = log_likelihoods[0], 0.0
+    for value in log_likelihoods:
+        peak = max(peak, value)
+    for cell in range(len(log_likelihoods)):
+        log_likelihoods[cell] = fast_exp(log_likelihoods[cell] - peak)
+    for value in log_likelihoods:
+        total += value
+    for cell in range(len(log_likelihoods)):
+        log_likelihoods[cell] *= f32(1 / total)
+    return float(peak + math.log(total / len(log_likelihoods)))
+
+
+@kernel
+def fit_random_walk(times: Array, mags: Array, errs: Array) -> tuple[float, float, float]:
+    """τ in days, the driving amplitude σ in mag/√yr, and ln of the evidence over white noise.
+
+    τ and σ are posterior means of their logarithms. The walk's variance is σ²τ/2 (Kelly et al. 2009).
+    """
+    n = len(times)
+    gaps, centred, noises = np.empty(n, np.float32), np.empty(n, np.float32), np.empty(n, np.float32)
+    total = weighted = squares = 0.0
+    for k in range(n):
+        gaps[k] = times[k] - times[max(k - 1, 0)]
+        centred[k], noises[k] = mags[k] - mags[n // 2], errs[k] ** 2 + _ERROR_FLOOR**2
+        total += 1 / noises[k]
+        weighted += centred[k] / noises[k]
+        squares += centred[k] ** 2 / noises[k]
+    scatter = max(squares / total - (weighted / total) ** 2, _ERROR_FLOOR**2)
+    variances, stretches = np.empty(_CELLS, np.float32), np.ones(_ROWS)
+    for row in range(_ROWS):
+        if row < len(_TAUS):  # a walk slower than the baseline shows only part of its variance
+            stretches[row] += 3 * _TAUS[row] / max(times[n - 1] - times[0], 1.0)
+        for column in range(_COLUMNS):
+            variances[row * _COLUMNS + column] = scatter * stretches[row] * _AMPLITUDES[column] ** 2
+    cells = _log_likelihoods(gaps, centred, noises, variances)
+    evidence = _weigh(cells[:-_COLUMNS]) - _weigh(cells[-_COLUMNS:])
+    log_tau = log_sigma = 0.0
+    for row in range(len(_TAUS)):
+        row_sigma = 0.5 * (math.log(2 * scatter * stretches[row] * YEAR) - _LOG_TAUS[row])
+        for column in range(_COLUMNS):
+            log_tau += cells[row * _COLUMNS + column] * _LOG_TAUS[row]
+            log_sigma += cells[row * _COLUMNS + column] * (row_sigma + _LOG_AMPLITUDES[column])
+    return math.exp(log_tau), math.exp(log_sigma), evidence

@@ -1,0 +1,150 @@
+"""Redshift PDFs after Weinstein et al. (2004), and the numbers that sum a PDF up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsostream.science.compiled import Array, kernel
+
+Z_STEP = 0.02
+Z_GRID = np.round(np.arange(0.11, 5.5, Z_STEP), 2)  # bin centres
+COLOUR_WEIGHT = 5  # against 1 for astrometry, in the paper's sum of the two
+MIN_PER_BIN = 40
+_CLIP = 3.0  # sigma
+_SMALLEST_SCATTER = 0.005
+_WINDOW = 5  # bins either side: the best estimate has the most probability within 0.1
+
+
+@dataclass
+class Relation:
+    """The mean vector and covariance of some features in each bin of Z_GRID. NaN where no quasar is near."""
+
+    means: Array
+    covariances: Array
+
+    def pdfs(self, features: Array) -> Array:
+        """One PDF a row, summing to 1. Missing features are integrated out; a row with none is NaN."""
+        result = np.full((len(features), len(Z_GRID)), np.nan, np.float32)
+        covered = np.flatnonzero(np.isfinite(self.means[:, 0]))
+        patterns, which = np.unique(np.isfinite(features), axis=0, return_inverse=True)
+        for number, known in enumerate(patterns):
+            if known.any():
+                rows = which.ravel() == number
+                factors = np.linalg.cholesky(self.covariances[np.ix_(covered, known, known)])
+                parts = (features[rows][:, known], self.means[covered][:, known], np.linalg.inv(factors))
+                result[rows] = _gaussian_pdfs(*map(np.ascontiguousarray, parts), covered, len(Z_GRID))
+        return result
+
+    def sigmas_from_mean(self, values: Array, redshifts: Array, weights: Array) -> Array:
+        """How far a weighted sum of the features lies from its mean at a redshift, in standard deviations."""
+        bins = np.abs(np.nan_to_num(redshifts)[:, None] - Z_GRID).argmin(axis=1)
+        distance = (values - self.means[bins] @ weights) / np.sqrt(self.covariances[bins] @ weights @ weights)
+        return np.where(np.isfinite(redshifts), distance, np.nan)
+
+
+@kernel
+def _gaussian_pdfs(features: Array, means: Array, whiteners: Array, bins: Array, size: int) -> Array:
+    result = np.zeros((len(features), size), np.float32)
+    volumes, values = np.ones(len(bins)), np.empty(len(bins))
+    for b in range(len(bins)):
+        for j in range(features.shape[1]):
+            volumes[b] *= whiteners[b, j, j]
+    for row in range(len(features)):
+        least, total = np.inf, 0.0
+        for b in range(len(bins)):
+            values[b] = 0
+            for j in range(features.shape[1]):
+                whitened = 0.0
+                for k in range(j + 1):
+                    whitened += whiteners[b, j, k] * (features[row, k] - means[b, k])
+                values[b] += whitened * whitened
+            least = min(least, values[b])
+        for b in range(len(bins)):
+            values[b] = volumes[b] * np.exp((least - values[b]) / 2)
+            total += values[b]
+        for b in range(len(bins)):
+            result[row, bins[b]] = values[b] / total
+    return result
+
+
+def fit_relation(redshifts: Array, features: Array, penalties: Array | float = 0.0) -> Relation:
+    """Sigma-clipped moments for each bin, widened until it holds MIN_PER_BIN quasars.
+
+    A penalty counts as distance in redshift, so that a poorer sample is used only where a bin is thin.
+    """
+    width = features.shape[1]
+    means, covariances = np.full((len(Z_GRID), width), np.nan), np.full((len(Z_GRID), width, width), np.nan)
+    for b, centre in enumerate(Z_GRID):
+        if np.abs(redshifts - centre).min() > 0.1:
+            continue
+        distances = np.abs(redshifts - centre) + penalties
+        own = features[distances <= max(Z_STEP / 2, np.partition(distances, MIN_PER_BIN - 1)[MIN_PER_BIN - 1])]
+        for _ in range(2):
+            own = own[(np.abs(own - np.median(own, axis=0)) <= _CLIP * own.std(axis=0) + 1e-9).all(axis=1)]
+        means[b], covariances[b] = own.mean(axis=0), np.cov(own.T) + _SMALLEST_SCATTER**2 * np.eye(width)
+    return Relation(means, covariances)
+
+
+def slope_likelihoods(relation: Relation, slopes: Array, errors: Array) -> Array:
+    """The likelihood of (auPar, agPar) in each bin, with their errors. A missing slope constrains nothing."""
+    covered = np.isfinite(relation.means[:, 0])
+    known, spread = relation.means[covered], relation.covariances[covered]
+    # Beyond the relation's range, any slope that a quasar can have is equally at home.
+    means = np.where(covered[:, None], relation.means, known.mean(axis=0))
+    covariances = np.where(covered[:, None, None], relation.covariances, spread.mean(axis=0) + np.cov(known.T))
+    u, g = np.nan_to_num(slopes[:, None, :] - means).transpose(2, 0, 1)
+    noise = np.where(np.isnan(slopes), 1e6, errors**2)
+    uu, gg, ug = covariances[:, 0, 0] + noise[:, :1], covariances[:, 1, 1] + noise[:, 1:], covariances[:, 0, 1]
+    determinant = uu * gg - ug**2
+    squares = (gg * u * u - 2 * ug * u * g + uu * g * g) / determinant
+    return (1 + squares / 8) ** -5 / np.sqrt(determinant)  # Student's t, so that one bad slope vetoes nothing
+
+
+@kernel
+def main_peaks(pdfs: Array) -> Array:
+    """Best, low and high redshift and area of the largest run of bins above the uniform level."""
+    peaks = np.full((len(pdfs), 4), np.nan)
+    for row in range(len(pdfs)):
+        pdf, start, top, area = pdfs[row], 0, 0, 0.0
+        for b in range(len(pdf) + 1):
+            if b < len(pdf) and pdf[b] > 1 / len(pdf):
+                top = b if pdf[b] > pdf[top] else top
+                area += pdf[b]
+                continue
+            if area > 0 and not area <= peaks[row, 3]:
+                peaks[row, 0], peaks[row, 3] = Z_GRID[top], min(area, 1.0)
+                peaks[row, 1], peaks[row, 2] = Z_GRID[start] - Z_STEP / 2, Z_GRID[b - 1] + Z_STEP / 2
+            start, top, area = b + 1, min(b + 1, len(pdf) - 1), 0.0
+    return peaks
+
+
+@kernel
+def best_estimates(pdfs: Array, level: float) -> Array:
+    """The redshift with most probability within 0.1, an interval round it that holds `level`, and that probability."""
+    estimates = np.empty((len(pdfs), 4))
+    size = pdfs.shape[1]
+    total = np.zeros(size + 2 * _WINDOW + 2)  # total[b + _WINDOW + 1] is the probability below bin b
+    for row in range(len(pdfs)):
+        running = 0.0
+        for b in range(size + _WINDOW):
+            running += pdfs[row, b] if b < size else 0.0
+            total[b + _WINDOW + 2] = running
+        below = total[_WINDOW + 1 :]
+        best, most = 0, -1.0
+        for b in range(size):
+            # A little weight on a narrower window centres the estimate on a sharp peak.
+            score = total[b + 2 * _WINDOW + 2] - total[b + 1] + 0.1 * (below[b + 3] - total[b + _WINDOW - 1])
+            if score > most:
+                best, most = b, score
+        low, high, end = 0, size, best + 1
+        for start in range(best + 1):
+            while end <= size and below[end] - below[start] < level:
+                end += 1
+            if end > size:
+                break
+            if end - start <= high - low:
+                low, high = start, end
+        estimates[row, 0] = Z_GRID[best]
+        estimates[row, 1], estimates[row, 2] = Z_GRID[low] - Z_STEP / 2, Z_GRID[high - 1] + Z_STEP / 2
+        estimates[row, 3] = min(total[best + 2 * _WINDOW + 2] - total[best + 1], 1.0)
+    return estimates

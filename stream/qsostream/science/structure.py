@@ -1,0 +1,141 @@
+"""The power-law structure function A Δt^γ, fitted by minimising Equation 8 of Peters et al. (2015).
+
+Newton's method runs in (ln A, γ). Its starts come from the data alone: S can have two minima or
+a flat floor, so starting from the last optimum would make the answer depend on arrival order.
+"""
+
+import math
+
+import numpy as np
+
+from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel, vector_kernel
+from qsostream.science.pairs import amplitude_prior, make_pairs
+
+MIN_LOG_A, MAX_LOG_A = math.log(1e-4), math.log(5.0)
+MAX_GAMMA = 2.0
+_CONVERGED = 2e-6  # predicted gain in S
+_MAX_STEP = 1.5  # in ln A or in 2γ
+_SHARP = 0.25  # curvature along γ above which no second minimum turns up
+
+Pairs = tuple[Array, Array, Array]
+Prior = tuple[float, float]
+Surface = tuple[float, float, float, float, float, float]
+
+
+@vector_kernel
+def _pair_sums(log_lag: Array, square: Array, noise: Array, level: float, slope: float) -> Surface:
+    value = first = first_lag = second = second_lag = second_lag2 = f32(0)
+    for k in range(len(log_lag)):
+        signal = fast_exp(level + slope * log_lag[k])
+        variance = signal + noise[k]
+        inverse = f32(1) / variance
+        share, ratio = signal * inverse, square[k] * inverse
+        gradient = share - share * ratio
+        curvature = gradient + share * share * (ratio + ratio - f32(1))
+        value += fast_log(variance) + ratio
+        first += gradient
+        first_lag += gradient * log_lag[k]
+        second += curvature
+        second_lag += curvature * log_lag[k]
+        second_lag2 += curvature * log_lag[k] * log_lag[k]
+    return value, first, first_lag, second, second_lag, second_lag2
+
+
+@kernel
+def _surface(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> Surface:
+    """S, its gradient and its Hessian."""
+    value, by_a, by_g, aa, ag, gg = _pair_sums(pairs[0], pairs[1], pairs[2], f32(2 * log_a), f32(2 * gamma))
+    mean, amplitude = 1 / len(pairs[0]), math.exp(log_a)
+    centre, weight = prior
+    return (
+        value * mean + weight * (amplitude - centre) ** 2,
+        2 * by_a * mean + 2 * weight * amplitude * (amplitude - centre),
+        2 * by_g * mean,
+        4 * aa * mean + 2 * weight * amplitude * (2 * amplitude - centre),
+        4 * ag * mean,
+        4 * gg * mean,
+    )
+
+
+@kernel
+def _newton_step(surface: Surface, log_a: float, gamma: float) -> tuple[float, float]:
+    """A descent step that slides along any bound that it is pressed against."""
+    _, by_a, by_g, aa, ag, gg = surface
+    # |H| = sqrt(H²) is Newton's matrix where S is convex, and points downhill where it is not.
+    determinant = abs(aa * gg - ag * ag)
+    norm = math.sqrt(aa * aa + 2 * ag * ag + gg * gg + 2 * determinant) + 1e-30
+    top, cross = (aa * aa + ag * ag + determinant) / norm + 1e-12, ag * (aa + gg) / norm
+    bottom = (gg * gg + ag * ag + determinant) / norm + 1e-12
+    scale = 1 / max(top * bottom - cross * cross, 1e-30)
+    step_a, step_g = (cross * by_g - bottom * by_a) * scale, (cross * by_a - top * by_g) * scale
+    side_a = int(log_a >= MAX_LOG_A) - int(log_a <= MIN_LOG_A)
+    side_g = int(gamma >= MAX_GAMMA) - int(gamma <= 0)
+    if side_a * step_a > 0 or side_g * step_g > 0:
+        held_a = side_a * by_a < 0 or (side_a * step_a > 0 and side_g * by_g >= 0)
+        held_g = side_g * by_g < 0 or not held_a
+        step_a = 0.0 if held_a else -by_a / (abs(aa) + 1e-12)
+        step_g = 0.0 if held_g else -by_g / (abs(gg) + 1e-12)
+    return step_a, step_g
+
+
+@kernel
+def _reach(value: float, step: float, low: float, high: float) -> float:
+    """The fraction of a step that stays within bounds, overshooting by a hair so as to land on them."""
+    room = (high if step > 0 else low) - value
+    return room / step + 1e-9 if abs(step) > abs(room) > 0 else 1.0
+
+
+@kernel
+def _descend(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> tuple[float, float, Surface]:
+    surface = _surface(pairs, prior, log_a, gamma)
+    for _ in range(40):
+        step_a, step_g = _newton_step(surface, log_a, gamma)
+        gain = -(step_a * surface[1] + step_g * surface[2]) / 2
+        length = min(
+            _MAX_STEP / (max(abs(step_a), 2 * abs(step_g)) + 1e-30),
+            _reach(log_a, step_a, MIN_LOG_A, MAX_LOG_A),
+            _reach(gamma, step_g, 0.0, MAX_GAMMA),
+        )
+        while True:
+            next_a = min(max(log_a + length * step_a, MIN_LOG_A), MAX_LOG_A)
+            next_g = min(max(gamma + length * step_g, 0.0), MAX_GAMMA)
+            if gain < _CONVERGED:
+                return (next_a, next_g, surface) if length == 1 else (log_a, gamma, surface)
+            trial = _surface(pairs, prior, next_a, next_g)
+            if trial[0] <= surface[0] + 1e-6:
+                break
+            length *= 0.3
+            if gain * length < _CONVERGED / 10:
+                return log_a, gamma, surface
+        log_a, gamma, surface = next_a, next_g, trial
+    return log_a, gamma, surface
+
+
+@vector_kernel
+def _means(log_lag: Array, square: Array, noise: Array) -> tuple[float, float, float]:
+    lag = squares = noises = f32(0)
+    for k in range(len(log_lag)):
+        lag += fast_exp(log_lag[k])
+        squares += square[k]
+        noises += noise[k]
+    return lag / len(log_lag), squares / len(log_lag), noises / len(log_lag)
+
+
+@kernel
+def fit_structure(times: Array, mags: Array, errs: Array) -> tuple[float, float]:
+    """A and γ from two or more epochs at distinct times."""
+    log_lag, square, noise, changes = make_pairs(times, mags, errs)
+    pairs, prior = (log_lag, square, noise), amplitude_prior(changes)
+    lag, mean_square, mean_noise = _means(log_lag, square, noise)
+    excess = 0.5 * math.log(max(mean_square - mean_noise, 0.05 * mean_square, 1e-8))
+    best_a, best_g, best = 0.0, 0.0, np.inf
+    for start in (0.4, MAX_GAMMA, 0.0):
+        log_a = excess - start * math.log(lag)
+        if prior[1] > 0:
+            log_a = (log_a + math.log(max(prior[0], 1e-4))) / 2
+        log_a, gamma, surface = _descend(pairs, prior, min(max(log_a, MIN_LOG_A), MAX_LOG_A), start)
+        if surface[0] < best - _CONVERGED:
+            best_a, best_g, best = log_a, gamma, surface[0]
+        if start == 0.4 and surface[3] > 0 and surface[5] - surface[4] ** 2 / surface[3] > _SHARP:
+            break
+    return math.exp(best_a), best_g
