@@ -1,0 +1,36 @@
+"""What the readers of Rubin and ZTF alerts share."""
+
+import numpy as np
+
+from qsostream.science.compiled import Array
+from qsostream.surveys.detections import HEADER, blank
+from qsostream.surveys.profile import Survey
+
+
+class BadAlert(ValueError):
+    """An alert that cannot be read."""
+
+
+class SkippedAlert(Exception):
+    """A sound alert that is of no use here. The message is the heading that it is counted under."""
+
+
+def stack(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+    return {name: np.concatenate([first[name], second[name]]) for name in first}
+
+
+def band_numbers(values: Array, survey: Survey) -> Array:
+    distinct, inverse = np.unique(values, return_inverse=True)
+    names = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in distinct.tolist()]
+    numbers = [survey.band_number(name) for name in names]
+    if -1 in numbers:
+        raise BadAlert(f"{names[numbers.index(-1)]!r} is not a band of {survey.name}")
+    return np.array(numbers, np.uint8)[inverse]
+
+
+def header_at(ra: float, dec: float, source_id: int) -> Array:
+    if not (abs(ra) <= 360 and abs(dec) <= 90):
+        raise BadAlert(f"({ra}, {dec}) is not a position on the sky")
+    header = blank(HEADER, 1)
+    header["ra"], header["dec"], header["source_id"] = ra % 360, dec, source_id
+    return header

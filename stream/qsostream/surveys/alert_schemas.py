@@ -1,0 +1,99 @@
+"""Where writers' schemas come from: a Confluent-style registry, a folder, or the `rubin` extra."""
+
+import importlib.util
+import json
+import re
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+from fastavro.schema import load_schema
+
+from qsostream.errors import QsostreamError, Unavailable, without_secrets
+from qsostream.surveys.alert_fields import BadAlert
+
+
+class Registry:
+    """The two calls of the Confluent Schema Registry API that are needed. Credentials go in the URL."""
+
+    def __init__(self, url: str) -> None:
+        if urlsplit(url).scheme not in ("http", "https"):
+            raise QsostreamError(f"the schema registry '{without_secrets(url)}' is not an http(s) URL")
+        self._url = url.rstrip("/")
+
+    def _call(self, path: str, body: dict[str, str] | None = None) -> Any:
+        import requests
+
+        name, kind = f"the schema registry at {without_secrets(self._url)}", "application/vnd.schemaregistry.v1+json"
+        try:
+            method = "POST" if body else "GET"
+            reply = requests.request(method, self._url + path, json=body, headers={"Content-Type": kind}, timeout=10)
+            if reply.status_code >= 500 or reply.status_code in (408, 429):
+                raise Unavailable(f"{name} answered {reply.status_code}")
+            if reply.status_code in (401, 403):
+                raise QsostreamError(f"{name} refused the credentials ({reply.status_code})")
+            answer = reply.json()
+        except requests.RequestException as error:
+            raise Unavailable(f"cannot reach {name} ({type(error).__name__})") from None
+        if not reply.ok and not (reply.status_code == 404 and not body):
+            raise QsostreamError(f"{name} answered {reply.status_code}: {reply.text[:200]}")
+        return answer
+
+    def schema(self, number: int) -> Any | None:
+        text = self._call(f"/schemas/ids/{number}").get("schema")
+        return json.loads(text) if text else None
+
+    def register(self, subject: str, schema: Any) -> int:
+        return int(self._call(f"/subjects/{quote(subject, safe='')}/versions", {"schema": json.dumps(schema)})["id"])
+
+
+def _packaged_folder() -> Path | None:
+    # Found without importing it: the package pulls in much else, and only its data is needed.
+    spec = importlib.util.find_spec("lsst")
+    folders = [Path(root, "alert", "packet", "schema") for root in (spec and spec.submodule_search_locations) or ()]
+    return next((folder for folder in folders if folder.is_dir()), None)
+
+
+def _plain(schema: Any) -> Any:
+    return {key: value for key, value in schema.items() if not key.startswith("__")}
+
+
+class AlertSchemas:
+    """Rubin's schemas by the id on the wire. A registry numbers them its own way, so it is never mixed with files."""
+
+    def __init__(self, folder: Path | None = None, registry: str | None = None) -> None:
+        if folder and not folder.is_dir():
+            raise QsostreamError(f"{folder}: no such folder of schemas")
+        self._registry = Registry(registry) if registry else None
+        self._files: dict[int, Path] = {}
+        for root in filter(None, (_packaged_folder(), folder)):
+            for path in sorted([*root.rglob("*.json"), *root.rglob("*.avsc")]):
+                if version := re.fullmatch(r"lsst\.v(\d+)_(\d+)\.alert", path.stem):
+                    self._files[100 * int(version[1]) + int(version[2])] = path
+                elif path.stem.isdigit():
+                    self._files[int(path.stem)] = path
+
+    def _require_files(self) -> None:
+        if not self._files:
+            raise QsostreamError("Rubin's schemas are needed: install the 'rubin' extra, or give --schemas DIR")
+
+    def newest(self) -> int:
+        self._require_files()
+        return max(self._files)
+
+    def schema(self, number: int) -> Any:
+        if self._registry:
+            found = self._registry.schema(number)
+        else:
+            self._require_files()
+            found = self._load(self._files[number]) if number in self._files else None
+        if found is None:
+            raise BadAlert(f"unknown schema id {number}; supply it with --schemas or a registry")
+        return found
+
+    @staticmethod
+    def _load(path: Path) -> Any:
+        try:
+            return _plain(load_schema(str(path)) if path.suffix == ".avsc" else json.loads(path.read_bytes()))
+        except Exception as error:  # fastavro raises many unrelated types for a bad schema
+            raise QsostreamError(f"{path} is not a whole Avro schema ({error})") from error

@@ -1,0 +1,132 @@
+"""The one kind of detection that every survey is turned into, held in columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsostream.science.cleaning import usable
+from qsostream.science.compiled import Array
+from qsostream.science.curves import Curves, run_starts
+from qsostream.science.points import (
+    ANGLE_STEPS,
+    BAD_PHOTOMETRY,
+    BAD_SEEING,
+    HIGH_AIRMASS,
+    MAG_STEPS,
+    NO_SHIFT,
+    POINT,
+    UNFORCED,
+    G,
+)
+from qsostream.science.refraction import towards_zenith, zenith_geometry
+from qsostream.surveys.profile import Survey
+
+MAX_ID_BYTES = 128
+MAX_MEASUREMENTS = 10_000  # in one message
+MAX_MJD = 100_000  # the year 2132: anything later is a Julian date, or a mistake
+MAX_EBV = 100
+
+# Field for field the measurement record of schemas/detection.avsc. NaN means unknown.
+MEASUREMENT = np.dtype(
+    [
+        ("mjd", "<f8"),
+        ("band", "u1"),
+        ("mag", "<f8"),
+        ("mag_err", "<f4"),
+        ("airmass", "<f4"),
+        ("seeing", "<f4"),
+        ("offset_ra", "<f4"),
+        ("offset_dec", "<f4"),
+        ("flagged", "u1"),
+        ("unforced", "u1"),
+    ]
+)
+# What a message says of its object.
+HEADER = np.dtype([("ra", "<f8"), ("dec", "<f8"), ("ebv", "<f4"), ("simulated", "u1"), ("source_id", "<i8")])
+
+
+def blank(dtype: np.dtype, count: int) -> Array:
+    """Records with NaN in each float field and zero in the rest."""
+    record = np.zeros(1, dtype)
+    for name in dtype.names or ():
+        if dtype[name].kind == "f":
+            record[name] = np.nan
+    return np.repeat(record, count)
+
+
+@dataclass
+class Detections:
+    """Messages, each of one object. Message k has `headers[k]` and `measurements.run(k)`."""
+
+    object_ids: list[str]
+    surveys: list[str]
+    headers: Array
+    measurements: Curves
+
+    def __len__(self) -> int:
+        return len(self.object_ids)
+
+    def take(self, chosen: Array) -> "Detections":
+        places = chosen.tolist()
+        ids, surveys = [self.object_ids[k] for k in places], [self.surveys[k] for k in places]
+        return Detections(ids, surveys, self.headers.take(chosen), self.measurements.take(chosen))
+
+    def newest(self) -> Array:
+        """Each message's latest valid time, or 0 if it has none."""
+        times, result = self.measurements.points["mjd"], np.zeros(len(self))
+        np.maximum.at(result, self.measurements.owners, np.where(times > 40000, times, 0))
+        return result
+
+
+def one_alert(object_id: str, survey: Survey, header: Array, measurements: Array) -> Detections:
+    """An alert with its history, in several messages only if it is too long for one."""
+    starts = np.append(np.arange(0, len(measurements), MAX_MEASUREMENTS), len(measurements))
+    count = len(starts) - 1
+    return Detections([object_id] * count, [survey.name] * count, header.repeat(count), Curves(measurements, starts))
+
+
+def is_usable(measurements: Array) -> Array:
+    return usable(measurements["mjd"], measurements["mag"], measurements["mag_err"])
+
+
+def to_points(detections: Detections, surveys: dict[str, Survey]) -> Curves:
+    """Each message's usable measurements as light-curve points, judged by their survey's cuts."""
+    kept = detections.measurements.where(is_usable(detections.measurements.points))
+    points, owners = np.empty(len(kept.points), POINT), kept.owners
+    names = np.array(detections.surveys)
+    for name in set(detections.surveys):
+        own = (names == name)[owners]
+        ra, dec = detections.headers["ra"][owners[own]], detections.headers["dec"][owners[own]]
+        np.place(points, own, _survey_points(kept.points.compress(own), ra, dec, surveys[name]))
+    return Curves(points, kept.starts)
+
+
+def _survey_points(measured: Array, ra: Array, dec: Array, survey: Survey) -> Array:
+    airmass, angle = zenith_geometry(measured["mjd"], ra, dec, survey.longitude, survey.latitude)
+    given = (measured["airmass"] >= 1) & np.isfinite(measured["airmass"])
+    too_low = np.where(given, measured["airmass"] >= np.float32(survey.max_airmass), airmass >= survey.max_airmass)
+    airmass = np.where(given, measured["airmass"], airmass)
+    points = np.empty(len(measured), POINT)
+    points["mjd"], points["band"], points["err"] = measured["mjd"], measured["band"], measured["mag_err"]
+    points["mag"] = np.rint(measured["mag"] * MAG_STEPS)
+    points["err"] = np.maximum(points["err"], 1e-6)  # its square must not underflow
+    points["flags"] = (
+        HIGH_AIRMASS * too_low
+        + BAD_SEEING * (measured["seeing"] >= np.float32(survey.max_seeing))
+        + UNFORCED * (measured["unforced"] != 0)
+        + BAD_PHOTOMETRY * ((measured["flagged"] != 0) | (measured["mag"] < survey.saturation_mag))
+    )
+    points["tan_z"] = np.minimum(np.rint(np.sqrt(airmass**2 - 1) * ANGLE_STEPS), 65535)
+    points["shift"] = NO_SHIFT
+    # The comparison is false for NaN, and for sentinels such as -9999.
+    placed = (measured["band"] <= G) & (np.hypot(measured["offset_ra"], measured["offset_dec"]) < 3)
+    shifts = towards_zenith(measured["offset_ra"][placed], measured["offset_dec"][placed], angle[placed])
+    points["shift"][placed] = np.rint(shifts * ANGLE_STEPS)
+    return points
+
+
+def group_by_object(object_ids: list[str]) -> tuple[list[str], Array, Array]:
+    """The distinct ids, an order that brings each one's messages together, and where each one's start in it."""
+    numbers: dict[str, int] = {}
+    owners = np.array([numbers.setdefault(name, len(numbers)) for name in object_ids], np.int64)
+    return list(numbers), np.argsort(owners, kind="stable"), run_starts(np.bincount(owners))

@@ -1,0 +1,208 @@
+"""A piece of a table, from any format, whose cells are read as people write them."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qsostream.errors import QsostreamError
+from qsostream.science.compiled import Array
+from qsostream.surveys.columns import simplify, spellings
+from qsostream.surveys.sources import UnreadableFile
+from qsostream.surveys.tally import BAD_ROWS, Tally
+
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "\\n", "<na>"}
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_JD_TO_MJD = 2_400_000.5
+_UNIX_EPOCH_MJD = 40587
+_SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})([:hd° ])\s*(\d{1,2})[:m'′ ]\s*(\d{1,2}(?:[.,]\d*)?)[s\"″]?")
+
+
+class _Ambiguous(ValueError):
+    """A cell with two readings. Skipping it would lose the same cell in every row, so reading stops."""
+
+
+def parse_number(text: str) -> float:
+    cell = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", text.strip().casefold().replace("−", "-")).lstrip("'")
+    if cell in _MISSING or cell in _TRUTH:
+        return _TRUTH.get(cell, math.nan)
+    if "," in cell and "." in cell:  # whichever comes first groups the thousands
+        cell = cell.replace("," if cell.index(",") < cell.index(".") else ".", "")
+    try:
+        return float(cell.replace(",", ".").replace("_", "?"))
+    except ValueError:
+        raise ValueError("is not a number") from None
+
+
+def _parse_angle(text: str, hours: bool) -> float:
+    match = _SEXAGESIMAL.fullmatch(text.strip().replace("−", "-"))
+    if not match:
+        return parse_number(text.strip().removesuffix("°"))
+    sign, whole, mark, minutes, seconds = match.groups()
+    hours = hours and mark not in "d°"
+    if int(minutes) >= 60 or parse_number(seconds) > 60 or (hours and int(whole) >= 24):
+        raise ValueError(f"is not an angle in {'hours' if hours else 'degrees'}, minutes and seconds")
+    value = int(whole) + int(minutes) / 60 + parse_number(seconds) / 3600
+    return value * (-1 if sign == "-" else 1) * (15 if hours else 1)
+
+
+def _parse_time(text: str) -> float:
+    cell = text.strip()
+    if re.match(r"\d{1,2}([/.-])\d{1,2}\1\d{2,4}\b", cell):
+        raise _Ambiguous("could be day or month first; write MJD, JD or ISO dates such as 2007-10-31T05:12:00")
+    if re.fullmatch(r"\d\d,\d{3}", cell):
+        raise _Ambiguous("has a comma that could be a decimal mark or a thousands mark; write it without")
+    if not re.match(r"\d{4}[/-]\d\d[/-]\d\d", cell):
+        return parse_number(cell)
+    try:
+        moment = datetime.fromisoformat(cell.replace("/", "-").removesuffix(" UTC"))
+    except ValueError:
+        raise ValueError("is not an ISO date") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86400 + _UNIX_EPOCH_MJD
+
+
+def _as_mjd(times: Any) -> Any:
+    return np.where((times > _JD_TO_MJD) & (times < _JD_TO_MJD + 100_000), times - _JD_TO_MJD, times)
+
+
+def parse_mjd(text: str) -> float:
+    """An MJD from an MJD, a JD or an ISO date.
+
+    >>> parse_mjd("2007-09-01"), parse_mjd("2454344.5")
+    (54344.0, 54344.0)
+    """
+    return float(_as_mjd(_parse_time(text)))
+
+
+class Frame:
+    """Columns are asked for by their usual name. Rows that fail are reported once, and cleared in `good`."""
+
+    def __init__(
+        self,
+        source: str,
+        names: Sequence[str],
+        cells: Sequence[Any],
+        lines: Array,
+        tally: Tally,
+        units: dict[str, Any] | None = None,
+        line_word: str = "line",
+    ) -> None:
+        self.source, self.names, self.tally = source, list(names), tally
+        self._cells, self._lines, self._units, self._line_word = cells, lines, units or {}, line_word
+        self._simple = [simplify(name) for name in names]
+        self.good = np.ones(len(lines), bool)
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def _find(self, column: str) -> int | None:
+        for spelling in spellings(column):
+            places = [k for k, name in enumerate(self._simple) if name == spelling]
+            if len(places) > 1 and not all(self._cells[k].equals(self._cells[places[0]]) for k in places):
+                both = " and ".join(f"'{self.names[k]}' (column {k + 1})" for k in places)
+                raise QsostreamError(f"{self.source}, header line: {both} differ but name one thing; remove one")
+            if places:
+                return places[0]
+        return None
+
+    def has(self, *columns: str) -> bool:
+        return all(self._find(column) is not None for column in columns)
+
+    def first_of(self, *columns: str) -> str:
+        """The first of these that the table has, or else the first."""
+        return next((column for column in columns if self.has(column)), columns[0])
+
+    def require(self, *columns: str) -> None:
+        if missing := [{"id": "object_id", "time": "mjd"}.get(c, c) for c in columns if not self.has(c)]:
+            found = ", ".join(self.names[:20])
+            raise UnreadableFile(f"{self.source}: no column for {', '.join(missing)} (it has {found})")
+
+    def _describe(self, row: int, column: str, complaint: str) -> str:
+        place = self._find(column)
+        assert place is not None
+        value = self._cells[place][row].as_py()
+        where = f"{self.source}, {self._line_word} {self._lines[row]}, column {self.names[place]}"
+        return f"{where}: {'an empty cell' if value in (None, '') else repr(value)[:80]} {complaint}"
+
+    def reject(self, rows: Array, column: str, complaint: str) -> None:
+        for row in np.flatnonzero(rows & self.good):
+            self.tally.reject(BAD_ROWS, self._describe(row, column, complaint))
+        self.good &= ~rows
+
+    def _parse_cells(self, cells: Any, column: str, parse: Callable[[str], float]) -> Array:
+        coded = pc.dictionary_encode(cells.fill_null(""))
+        codes, values = coded.indices.to_numpy(), np.full(len(coded.dictionary), np.nan)
+        failures: dict[str, list[int]] = {}
+        for code, text in enumerate(coded.dictionary.to_pylist()):
+            try:
+                values[code] = parse(text)
+            except _Ambiguous as error:
+                raise QsostreamError(self._describe(int(np.argmax(codes == code)), column, str(error))) from None
+            except ValueError as error:
+                failures.setdefault(str(error), []).append(code)
+        for complaint, failed in failures.items():
+            self.reject(np.isin(codes, failed), column, complaint)
+        return values[codes]
+
+    def numbers(self, column: str, unit: str = "", parse: Callable[[str], float] = parse_number) -> Array:
+        """Floats, in `unit` if the file states its own. NaN for empty cells, and for a column that is absent."""
+        place = self._find(column)
+        if place is None:
+            return np.full(len(self), np.nan)
+        cells = self._cells[place]
+        if pa.types.is_temporal(cells.type):
+            micros = cells.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
+            return micros.to_numpy(zero_copy_only=False) / 86400e6 + _UNIX_EPOCH_MJD
+        try:
+            if pa.types.is_string(cells.type):
+                cells = pc.if_else(pc.equal(cells, ""), None, cells)
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False).copy()
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return self._parse_cells(self._text_cells(place), column, parse)
+        stated = self._units.get(self.names[place])
+        return values * stated.to(unit) if unit and stated and stated.is_equivalent(unit) else values
+
+    def times(self, column: str = "time") -> Array:
+        return _as_mjd(self.numbers(column, parse=_parse_time))
+
+    def positions(self) -> tuple[Array, Array]:
+        """RA from 0 to 360 and declination, in degrees. Rows without a position on the sky are rejected."""
+        ra = self.numbers("ra", "deg", lambda text: _parse_angle(text, hours=True))
+        dec = self.numbers("dec", "deg", lambda text: _parse_angle(text, hours=False))
+        self.reject(~(np.abs(ra) <= 360), "ra", "is not a right ascension in degrees")
+        self.reject(~(np.abs(dec) <= 90), "dec", "is not a declination in degrees")
+        return np.where(self.good, ra, np.nan) % 360, dec
+
+    def _text_cells(self, place: int) -> Any:
+        try:
+            return pc.utf8_trim_whitespace(self._cells[place].cast(pa.string())).fill_null("")
+        except pa.ArrowException as error:
+            raise UnreadableFile(f"{self.source}: column {self.names[place]} holds neither text nor numbers") from error
+
+    def texts(self, column: str) -> tuple[list[str], Array]:
+        """The distinct texts of a column, and which of them each row has."""
+        place = self._find(column)
+        if place is None:
+            return [""], np.zeros(len(self), np.int32)
+        coded = pc.dictionary_encode(self._text_cells(place))
+        return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+
+    def ids(self) -> tuple[list[str], Array]:
+        """As `texts`, but refusing ids whose digits a float or a spreadsheet has already lost."""
+        names, codes = self.texts("id")
+        kind = self._cells[self._find("id") or 0].type
+        exact_below = 2**53 if pa.types.is_float64(kind) else 2**24 if pa.types.is_floating(kind) else 0
+        for code, name in enumerate(names):
+            if exact_below and name and abs(float(name)) < exact_below and float(name).is_integer():
+                names[code] = str(int(float(name)))
+            elif exact_below and name == "nan":
+                names[code] = ""
+            elif (exact_below and name) or re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", name):
+                complaint = "is an id that may have lost digits as a float; save the column as text or integers"
+                raise QsostreamError(self._describe(int(np.argmax(codes == code)), "id", complaint))
+        return names, codes

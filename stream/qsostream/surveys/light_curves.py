@@ -1,0 +1,76 @@
+"""Whole light curves in memory, for training and evaluation."""
+
+import dataclasses
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsostream.errors import QsostreamError
+from qsostream.science.compiled import Array
+from qsostream.science.curves import Curves, join_records, run_starts
+from qsostream.science.measures import measure
+from qsostream.surveys.detection_tables import QUASAR
+from qsostream.surveys.detections import HEADER, blank, to_points
+from qsostream.surveys.profile import Survey
+from qsostream.surveys.timeline import Note, Timeline
+
+
+def id_hashes(ids: Array | list[str]) -> Array:
+    """A stable 64-bit number for each id."""
+    return np.frombuffer(b"".join(hashlib.blake2b(name.encode(), digest_size=8).digest() for name in ids), "<u8")
+
+
+def is_held_out(ids: Array | list[str], fraction: float) -> Array:
+    return id_hashes(ids) % 10_000 < fraction * 10_000
+
+
+@dataclass
+class LightCurves:
+    survey: Survey
+    ids: Array
+    headers: Array
+    labels: Array  # "quasar", the name of another class, or "" if unknown
+    redshifts: Array
+    curves: Curves
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def is_quasar(self) -> Array:
+        return self.labels == QUASAR
+
+    def take(self, chosen: Array) -> "LightCurves":
+        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        ids, headers, labels, redshifts = (c[places] for c in (self.ids, self.headers, self.labels, self.redshifts))
+        return LightCurves(self.survey, ids, headers, labels, redshifts, self.curves.take(places))
+
+    def where(self, keep: Array) -> "LightCurves":
+        """The same objects with only some of their points."""
+        return dataclasses.replace(self, curves=self.curves.where(keep))
+
+    def measures(self) -> Array:
+        return measure(self.curves, self.survey.rules).history
+
+
+def collect(timeline: Timeline) -> LightCurves:
+    """Every object of a timeline, with the position of its newest visit."""
+    if len(timeline.surveys) > 1:
+        raise QsostreamError(f"the light curves must be of one survey, not {' and '.join(timeline.surveys)}")
+    (survey,), ids = timeline.surveys.values(), sorted(set(timeline.object_ids) - set(timeline.unplaced()))
+    numbers = {name: number for number, name in enumerate(ids)}
+    headers, ebv, points, owners = blank(HEADER, len(ids)), np.full(len(ids), np.nan), [], []
+    for detections in timeline.messages():
+        own = np.array([numbers[name] for name in detections.object_ids], np.int32)
+        arrived = to_points(detections, timeline.surveys)
+        points.append(arrived.points)
+        owners.append(own[arrived.owners])
+        headers[own] = detections.headers
+        np.fmax.at(ebv, own, detections.headers["ebv"])
+    headers["ebv"], owner = ebv, np.concatenate(owners)
+    starts = run_starts(np.bincount(owner, minlength=len(ids)))
+    curves = measure(Curves(join_records(points).take(np.argsort(owner, kind="stable")), starts), survey.rules).curves
+    notes = [timeline.notes.get(name, Note()) for name in ids]
+    labels, redshifts = np.array([note.label for note in notes]), np.array([note.redshift for note in notes])
+    return LightCurves(survey, np.array(ids), headers, labels, redshifts, curves)

@@ -1,0 +1,112 @@
+"""What the simulator draws from: colours, cadences and noise."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsostream.science.compiled import Array
+from qsostream.science.curves import Curves, join_curves
+from qsostream.science.photometry import EXTINCTION
+from qsostream.science.points import HIGH_AIRMASS, MAG_STEPS, NO_SHIFT, POINT, SDSS_BANDS
+from qsostream.science.refraction import zenith_geometry
+from qsostream.surveys.light_curves import LightCurves
+from qsostream.surveys.noise import Noise, fit_noise
+from qsostream.surveys.profile import Survey
+from qsostream.surveys.reference import VARIABLE_STARS, Reference
+
+_SIDEREAL_RATE = 360.98564736629  # degrees a day
+_FILTER_DELAYS = np.array([2, 4, 0, 1, 3]) * 71.7 / 86400  # SDSS scans in the order riuzg
+
+
+@dataclass
+class Cadences:
+    """Light curves that lend their times and observing conditions to simulated objects."""
+
+    points: Array
+    starts: Array
+    ra: Array
+    dec: Array
+
+    @property
+    def curves(self) -> Curves:
+        return Curves(self.points, self.starts)
+
+    @classmethod
+    def of(cls, objects: LightCurves) -> "Cadences":
+        own = objects.take(np.diff(objects.curves.starts) > 0)
+        return cls(*own.curves, own.headers["ra"], own.headers["dec"])
+
+
+@dataclass
+class Population:
+    star_colours: Array
+    star_weights: Array
+    star_is_variable: Array
+    quasar_colours: Array
+    quasar_redshifts: Array
+    cadences: Cadences
+    noise: Noise
+
+
+def learn_population(objects: LightCurves, reference: Reference, fallback: Population | None) -> Population:
+    """Take what real data offers, and the rest from `fallback`."""
+    noise = fit_noise(objects.curves, objects.survey.rules["softening"][0])
+    mags = objects.survey.sdss_magnitudes(objects.measures()["mag"])
+    colours = -np.diff(mags - np.nan_to_num(objects.headers["ebv"])[:, None] * EXTINCTION, axis=1)
+    known = objects.is_quasar & np.isfinite(objects.redshifts) & np.isfinite(colours).all(axis=1)
+    quasars = (colours[known], objects.redshifts[known])
+    if fallback and known.sum() < 100:
+        quasars = (fallback.quasar_colours, fallback.quasar_redshifts)
+    if fallback and not reference.stars:
+        stars = (fallback.star_colours, fallback.star_weights, fallback.star_is_variable)
+    else:
+        sizes = [len(table) for table in reference.stars.values()]
+        weights = np.repeat([reference.star_share(name) for name in reference.stars] / np.maximum(sizes, 1), sizes)
+        is_variable = np.repeat([name == VARIABLE_STARS for name in reference.stars], sizes)
+        stars = (np.vstack(list(reference.stars.values())), weights / weights.sum(), is_variable)
+    steady = objects.take(objects.is_quasar) if objects.is_quasar.any() else objects
+    return Population(*stars, *quasars, Cadences.of(steady), noise)
+
+
+def _resample(values: Array, count: int, rng: np.random.Generator) -> Array:
+    from sklearn.mixture import GaussianMixture
+
+    components = min(max(len(values) // 100, 1), 40)
+    mixture = GaussianMixture(components, reg_covar=1e-4, random_state=int(rng.integers(1 << 31)))
+    return rng.permutation(mixture.fit(values).sample(count)[0]).astype(np.float32)
+
+
+def _invented_cadence(nights: Array, survey: Survey, noise: Noise, rng: np.random.Generator) -> tuple[Array, float, float]:
+    ra, dec = rng.uniform(-40, 55) % 360, survey.latitude - 32.8 + rng.uniform(-1.25, 1.25)
+    midnights = np.unique(nights + rng.integers(-2, 3, len(nights))) + survey.noon + 0.5
+    hour_angles = 280.4606 + _SIDEREAL_RATE * (midnights - 51544.5) + survey.longitude - ra
+    times = midnights + ((rng.normal(0, 24, len(midnights)).clip(-58, 58) - hour_angles + 180) % 360 - 180) / _SIDEREAL_RATE
+    points = np.zeros((len(SDSS_BANDS), len(times)), POINT)
+    points["mjd"], points["band"] = np.round(times + _FILTER_DELAYS[:, None], 6), np.arange(len(SDSS_BANDS))[:, None]
+    points["shift"], points["mag"] = NO_SHIFT, 20 * MAG_STEPS
+    points, weather = points.ravel(), np.tile(rng.lognormal(0, 0.25, len(times)), len(SDSS_BANDS))
+    airmass = zenith_geometry(points["mjd"], np.array(ra), np.array(dec), survey.longitude, survey.latitude)[0]
+    points["flags"] = HIGH_AIRMASS * (airmass >= survey.max_airmass)
+    mags = np.full(len(points), 20.0)
+    return noise.observe(points, mags, weather * noise.flux_errors(mags, points["band"]), 0 * mags), ra, dec
+
+
+def synthetic_population(real: Population, survey: Survey, rng: np.random.Generator) -> Population:
+    """A small stand-in drawn from smooth fits, so that a model can simulate without carrying anyone's rows."""
+    chosen = rng.choice(len(real.star_weights), 20_000, p=real.star_weights)
+    stars, quasars = _resample(real.star_colours[chosen], 8000, rng), _resample(np.c_[real.quasar_colours, real.quasar_redshifts], 4000, rng)
+    curves = real.cadences.curves
+    nights = np.floor(curves.points["mjd"] - survey.noon)
+    visits = rng.choice(np.diff(curves.starts), 100) / len(np.unique(curves.points["band"]))
+    invented = [_invented_cadence(rng.choice(nights, round(1.15 * count) + 1), survey, real.noise, rng) for count in visits]
+    runs, ra, dec = zip(*invented, strict=True)
+    return dataclasses.replace(
+        real,
+        star_colours=stars,
+        star_weights=np.full(len(stars), 1 / len(stars)),
+        star_is_variable=np.zeros(len(stars), bool),
+        quasar_colours=quasars[:, :4],
+        quasar_redshifts=quasars[:, 4].clip(0.15, 5.4),
+        cadences=Cadences(*join_curves(list(runs)), np.array(ra), np.array(dec)),
+    )

@@ -1,0 +1,140 @@
+"""Finds the files in what a user names: through folders, archives and compression, by their content."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import shutil
+import tarfile
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from qsostream.errors import QsostreamError
+
+RUN_MANIFEST = "run.json"
+_HEAD = 1 << 16
+_IN_MEMORY = 1 << 26
+_MAX_NESTING = 5
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_DAMAGE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError)
+
+
+class UnreadableFile(QsostreamError):
+    """One file that is no use. Other input can go on without it."""
+
+
+@dataclass
+class Source:
+    """One plain file. `stream` can seek, and is open only until the next source is asked for."""
+
+    name: str
+    stream: IO[bytes]
+    head: bytes
+
+
+def encoding_of(head: bytes) -> str:
+    """The Unicode encoding that a file marks or shows."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = head[0:400:2], head[1:400:2]
+    if odd.count(0) > 0.8 * len(odd) and 0 not in even:
+        return "utf-16-le"
+    if even.count(0) > 0.8 * len(even) and 0 not in odd:
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+LEGACY_BYTES = "qsostream-cp1252"  # bytes that are not Unicode are read as Western European
+codecs.register_error(LEGACY_BYTES, _as_windows_1252)
+
+
+def decode_text(data: bytes) -> str:
+    return data.decode(encoding_of(data), LEGACY_BYTES)
+
+
+def _is_litter(name: str) -> bool:
+    return name.startswith(".") or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
+
+
+def list_files(path: Path) -> list[Path]:
+    """The files at or under a path, in a fixed order, without hidden files and the output of runs."""
+    if not path.exists():
+        raise QsostreamError(f"{path}: no such file or folder")
+    if not path.is_dir():
+        return [path]
+    children = [child for child in sorted(path.iterdir()) if not _is_litter(child.name)]
+    return [f for child in children if not (child.is_dir() and (child / RUN_MANIFEST).exists()) for f in list_files(child)]
+
+
+@contextmanager
+def _damage_named(name: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        if isinstance(error, OSError) and error.errno:
+            raise QsostreamError(f"{name}: {error.strerror}") from error
+        raise QsostreamError(f"{name} is truncated or damaged ({error}); fetch it again") from error
+
+
+def _spooled(stream: IO[bytes]) -> IO[bytes]:
+    start = stream.read(_IN_MEMORY)
+    if len(start) < _IN_MEMORY:
+        return io.BytesIO(start)
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
+    copy.write(start)
+    shutil.copyfileobj(stream, copy)
+    copy.seek(0)
+    return copy
+
+
+def _members(stream: IO[bytes], is_tar: bool) -> Iterator[tuple[str, IO[bytes] | None]]:
+    if not is_tar:
+        with zipfile.ZipFile(stream) as bundle:
+            yield from ((item.filename, bundle.open(item)) for item in bundle.infolist() if not item.is_dir())
+        return
+    with tarfile.open(fileobj=stream, mode="r:") as archive:
+        yield from ((item.name, archive.extractfile(item)) for item in archive if item.isfile())
+        # tarfile takes a cut between two members for the end, so look for the closing block.
+        stream.seek(archive.offset)
+        if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise EOFError("the archive has no end marker")
+
+
+def _unpack(name: str, stream: IO[bytes], depth: int) -> Iterator[Source]:
+    if depth > _MAX_NESTING:
+        raise QsostreamError(f"{name}: archives are nested more than {_MAX_NESTING} deep")
+    head = stream.read(_HEAD)
+    stream.seek(0)
+    opener = next((opener for magic, opener in _COMPRESSIONS.items() if head.startswith(magic)), None)
+    is_tar = head[257:262] == b"ustar"
+    if opener:
+        with _spooled(opener(stream)) as plain:
+            yield from _unpack(name, plain, depth + 1)
+    elif is_tar or (head.startswith(b"PK\x03\x04") and b"[Content_Types].xml" not in head):
+        for member, content in _members(stream, is_tar):
+            if content and not any(_is_litter(part) for part in PurePosixPath(member).parts):
+                with _spooled(content) as plain:
+                    yield from _unpack(f"{name}/{member}", plain, depth + 1)
+    else:
+        yield Source(name, stream, head)
+
+
+def open_sources(path: Path) -> Iterator[Source]:
+    """Every plain file in a path. Nothing is extracted under its own name, so a member's path can do no harm."""
+    for file in list_files(path):
+        with _damage_named(str(file)), file.open("rb") as stream:
+            yield from _unpack(str(file), stream if stream.seekable() else _spooled(stream), 0)

@@ -1,0 +1,38 @@
+"""An account of input that was skipped or refused, so that none goes missing in silence."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TextIO
+
+log = logging.getLogger(__name__)
+
+SENTINELS = "sentinel or unusable measurements"
+BAD_ROWS = "rejected rows"
+BAD_FILES = "rejected files"
+_SHOWN = 10
+
+
+@dataclass
+class Tally:
+    """Counts by reason. The first problems are kept, and every one goes to `ledger` if there is one."""
+
+    ledger: TextIO | None = None
+    counts: Counter[str] = field(default_factory=Counter)
+    examples: list[str] = field(default_factory=list)
+
+    def count(self, reason: str, number: int = 1) -> None:
+        if number:
+            self.counts[reason] += int(number)
+
+    def reject(self, reason: str, problem: str) -> None:
+        self.count(reason)
+        if self.ledger:
+            print(problem, file=self.ledger)
+        if len(self.examples) < _SHOWN or self.counts[reason] == 1:
+            self.examples.append(problem)
+
+    def announce(self) -> None:
+        """Warn of the first problems. It comes after reading, so that a fatal error stays one line."""
+        for problem in self.examples:
+            log.warning("%s", problem)

@@ -1,0 +1,143 @@
+"""Puts any amount of input in order of observing time, through a scratch file and in little memory."""
+
+import os
+import tempfile
+import weakref
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qsostream.science.compiled import Array
+from qsostream.science.curves import Curves, join_records
+from qsostream.surveys.detections import HEADER, MAX_MEASUREMENTS, MEASUREMENT, Detections, blank, is_usable
+from qsostream.surveys.profile import Survey
+from qsostream.surveys.tally import SENTINELS, Tally
+
+_ROW = np.dtype([("object", "<i4"), ("sent", "<f8"), ("message", "<i8"), ("header", HEADER), ("data", MEASUREMENT)])
+_UNGROUPED = -1
+_SPILL_ROWS = 250_000
+_BATCH_ROWS = 100_000
+
+
+@dataclass
+class Note:
+    """What a side table says of an object. The label and redshift never reach the stream."""
+
+    ra: float = np.nan
+    dec: float = np.nan
+    ebv: float = np.nan
+    label: str = ""
+    redshift: float = np.nan
+
+
+@dataclass
+class Timeline:
+    """Readers add rows in any order; `messages` then yields them as visits, oldest first."""
+
+    tally: Tally = field(default_factory=Tally)
+    first_mjd: float = -np.inf
+    last_mjd: float = np.inf
+    notes: dict[str, Note] = field(default_factory=lambda: defaultdict(Note))
+    surveys: dict[str, Survey] = field(default_factory=dict)
+    measurement_count: int = 0
+    simulated: bool = False
+
+    def __post_init__(self) -> None:
+        self._objects: dict[tuple[str, str], int] = {}
+        self._unplaced: set[str] = set()
+        self._pending: list[Array] = []
+        self._pending_rows = self._serial = 0
+        self._spans: dict[float, list[tuple[int, int]]] = defaultdict(list)  # night: (offset, rows) in the file
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    @property
+    def object_ids(self) -> list[str]:
+        return [name for _, name in self._objects]
+
+    def unplaced(self) -> list[str]:
+        """The objects that have no position of their own, and none in a side table."""
+        return sorted(name for name in self._unplaced if np.isnan(self.notes.get(name, Note()).ra))
+
+    def add(
+        self, survey: Survey, names: list[str], codes: Array, headers: Array, data: Array, messages: Array | None = None
+    ) -> None:
+        """Add measurements, each with a header and the place of its id in `names`.
+
+        `messages` numbers rows that belong together, from 0. Without it, visits are found from the times.
+        """
+        if not len(data):
+            return
+        self.surveys[survey.name] = survey
+        rows = np.empty(len(data), _ROW)
+        rows["header"], rows["data"], rows["message"] = headers, data, _UNGROUPED
+        rows["sent"] = np.where(data["mjd"] > 40000, data["mjd"], 0)
+        if messages is not None:
+            newest = np.zeros(messages.max() + 1)
+            np.maximum.at(newest, messages, rows["sent"])
+            rows["sent"], rows["message"] = newest[messages], messages + self._serial
+            self._serial += len(newest)
+        wanted = (rows["sent"] >= self.first_mjd) & (rows["sent"] < self.last_mjd)
+        self.tally.count("measurements outside the date range", np.count_nonzero(~wanted))
+        numbers = np.zeros(len(names), np.int32)
+        for code in np.unique(codes[wanted]).tolist():
+            numbers[code] = self._objects.setdefault((survey.name, names[code]), len(self._objects))
+        rows["object"] = numbers[codes]
+        self._unplaced.update(names[code] for code in set(codes[wanted & np.isnan(headers["ra"])].tolist()))
+        self.tally.count(SENTINELS, np.count_nonzero(wanted & ~is_usable(data)))
+        self.measurement_count += int(wanted.sum())
+        self.simulated |= bool(headers["simulated"].any())
+        self._pending.append(rows.compress(wanted))
+        self._pending_rows += len(rows)
+        if self._pending_rows >= _SPILL_ROWS:
+            self._spill()
+
+    def add_messages(self, survey: Survey, detections: Detections) -> None:
+        owners = detections.measurements.owners
+        self.add(survey, detections.object_ids, owners, detections.headers[owners], detections.measurements.points, owners)
+
+    def _spill(self) -> None:
+        rows = join_records([*self._pending, blank(_ROW, 0)])
+        self._pending, self._pending_rows = [], 0
+        # One survey's noon serves all: a visit that it splits is only sent as two messages.
+        nights = np.floor(rows["sent"] - next((survey.noon for survey in self.surveys.values()), 0))
+        order = np.argsort(nights, kind="stable")
+        offset = self._file.tell()
+        self._file.write(rows.take(order).tobytes())
+        self._file.flush()
+        for night, count in zip(*np.unique(nights, return_counts=True), strict=True):
+            self._spans[night].append((offset, count))
+            offset += count * _ROW.itemsize
+
+    def messages(self) -> Iterator[Detections]:
+        self._spill()
+        keys = list(self._objects)
+        gaps = np.array([self.surveys[survey].visit_gap / 86400 for survey, _ in keys])
+        notes = [self.notes.get(name, Note()) for _, name in keys]
+        noted = {name: np.array([getattr(note, name) for note in notes]) for name in ("ra", "dec", "ebv")}
+        parts: list[bytes] = []
+        nights = sorted(self._spans)
+        for night in nights:
+            parts += [os.pread(self._file.fileno(), rows * _ROW.itemsize, at) for at, rows in self._spans[night]]
+            if night == nights[-1] or sum(map(len, parts)) >= _BATCH_ROWS * _ROW.itemsize:
+                rows, parts = np.frombuffer(b"".join(parts), _ROW), []
+                yield _visits(rows, keys, gaps, noted)
+
+
+def _visits(rows: Array, keys: list[tuple[str, str]], gaps: Array, noted: dict[str, Array]) -> Detections:
+    order = np.lexsort((rows["data"]["band"], rows["sent"], rows["message"], rows["object"]))
+    owner, message, sent = rows["object"][order], rows["message"][order], rows["sent"][order]
+    apart = (np.diff(owner) != 0) | (np.diff(message) != 0) | (np.diff(sent) > gaps[owner[1:]])
+    firsts = np.flatnonzero(np.append(True, apart))
+    place_in_visit = np.arange(len(rows)) - np.repeat(firsts, np.diff(firsts, append=len(rows)))
+    firsts = np.flatnonzero(place_in_visit % MAX_MEASUREMENTS == 0)
+    headers, owners = rows["header"][order[firsts]], owner[firsts]
+    headers["ebv"] = np.fmax.reduceat(rows["header"]["ebv"][order], firsts)
+    for name, values in noted.items():
+        headers[name] = np.where(np.isnan(headers[name]), values[owners], headers[name])
+    surveys, ids = zip(*[keys[k] for k in owners.tolist()], strict=True)
+    visits = Detections(list(ids), list(surveys), headers, Curves(rows.take(order)["data"], np.append(firsts, len(rows))))
+    order = np.argsort(visits.newest(), kind="stable")
+    return visits.take(order[np.isfinite(headers["ra"][order])])
