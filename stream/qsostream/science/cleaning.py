@@ -67,6 +67,15 @@ def judge_points(band: Array, cuts: int) -> Array:
 
 
 @kernel
+def forgive_noisy_outliers(band: Array, verdicts: Array) -> Array:
+    """Verdicts for a mean. In a faint band, such as a u dropout, noise alone breaks the outlier limit."""
+    result = np.empty(len(band), np.uint8)
+    for k in range(len(band)):
+        result[k] = GOOD if verdicts[k] == OUTLIER and band[k]["err"] > OUTLIER_LIMIT / 2.5 else verdicts[k]
+    return result
+
+
+@kernel
 def good_epochs(band: Array, verdicts: Array, rules: Array) -> tuple[Array, Array, Array]:
     """Times, magnitudes and errors for the fits: the good points, merged by night if the survey asks."""
     times, mags, errs = np.empty(len(band)), np.empty(len(band)), np.empty(len(band))

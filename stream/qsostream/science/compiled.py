@@ -33,7 +33,9 @@ def vector_kernel(function: Function) -> Function:
 
 
 def _inlined(function: Function) -> Function:
-    return cast(Function, numba.njit(fastmath={"contract", "nnan", "nsz"}, forceinline=True, **_OPTIONS)(function))
+    return cast(
+        Function, numba.njit(fastmath={"contract", "nnan", "nsz"}, forceinline=True, **_OPTIONS)(function)
+    )
 
 
 @_inlined

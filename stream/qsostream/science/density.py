@@ -57,7 +57,9 @@ def _kernel_sum(squares: Array, reference: float) -> float:
 
 
 @vector_kernel
-def _leaf_distances(tree: tuple[Array, ...], leaves: Array, axes: Array, query: Array, group: int, out: Array) -> None:
+def _leaf_distances(
+    tree: tuple[Array, ...], leaves: Array, axes: Array, query: Array, group: int, out: Array
+) -> None:
     blocks, groups = tree[0], tree[1]
     for place in range(index(len(leaves))):
         leaf, start = leaves[place], place * index(LEAF)
@@ -132,7 +134,9 @@ class Density:
             low[:, k], high[:, k] = own.min(axis=0), own.max(axis=0)
         self._tree = (blocks, labels, low, high)
 
-    def log_density(self, queries: Array, leave_out: Array | None = None, floor: Array | None = None) -> Array:
+    def log_density(
+        self, queries: Array, leave_out: Array | None = None, floor: Array | None = None
+    ) -> Array:
         """ln density at each query, without the points of group `leave_out`.
 
         Where the density is below `floor` (a logarithm too), the error is bounded by TOLERANCE of the floor.

@@ -7,17 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.cleaning import GOOD, PHOTOMETRY_CUTS, good_epochs, judge_points
+from qsostream.science.cleaning import (
+    GOOD,
+    PHOTOMETRY_CUTS,
+    forgive_noisy_outliers,
+    good_epochs,
+    judge_points,
+)
 from qsostream.science.compiled import Array, kernel
 from qsostream.science.curves import Curves
+from qsostream.science.merging import merge_bands
 from qsostream.science.photometry import coadd, pick_single_epoch
-from qsostream.science.points import BAND_COUNT, POINT, G, I, digest_points, insert_point
+from qsostream.science.points import BAND_COUNT, POINT, G, R, digest_points, insert_point
 from qsostream.science.random_walk import fit_random_walk
 from qsostream.science.refraction import fit_slope
 from qsostream.science.structure import fit_structure
 
 MAX_POINTS = 1000  # a band keeps its newest points
 MIN_FIT_EPOCHS = 3  # nights, where a survey merges visits
+MERGED = BAND_COUNT  # an object has a row of measures for each band, and this one for g, r and i merged
 
 _VALUES = (
     *("baseline", "mag", "mag_err", "single_mag", "single_err", "A", "gamma"),
@@ -26,7 +34,7 @@ _VALUES = (
 MEASURES = np.dtype(
     [("digest", "<u8"), ("stored", "<u2"), ("good", "<u2"), ("epochs", "<u2"), *((v, "<f4") for v in _VALUES)]
 )
-UNMEASURED = np.array([(0, 0, 0, 0, *[np.nan] * len(_VALUES))] * BAND_COUNT, MEASURES)
+UNMEASURED = np.array([(0, 0, 0, 0, *[np.nan] * len(_VALUES))] * (MERGED + 1), MEASURES)
 UNMEASURED.flags.writeable = False
 
 # How a survey wants its points treated.
@@ -53,13 +61,25 @@ def _measure_band(points: Array, verdicts: Array, band: int, rules: Array, out: 
     out["drw_tau"] = out["drw_sigma"] = out["drw_evidence"] = np.nan
     if good:
         out["baseline"] = times[-1] - times[0]
-        out["mag"], out["mag_err"] = coadd(mags, errs, rules["softening"][band])
+    _, mean_mags, mean_errs = good_epochs(points, forgive_noisy_outliers(points, verdicts), rules)
+    if len(mean_mags):
+        out["mag"], out["mag_err"] = coadd(mean_mags, mean_errs, rules["softening"][band])
     if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
         out["A"], out["gamma"] = fit_structure(times, mags, errs)
-        if G <= band <= I:
+        if G <= band <= R:
             out["drw_tau"], out["drw_sigma"], out["drw_evidence"] = fit_random_walk(times, mags, errs)
     if band <= G:
         out["slope"], out["slope_err"] = fit_slope(points, rules["min_top_airmass"])
+
+
+@kernel
+def _measure_merged(points: Array, verdicts: Array, bands: Array, rules: Array) -> None:
+    out = bands[MERGED]
+    out["drw_tau"] = out["drw_sigma"] = out["drw_evidence"] = np.nan
+    if not (np.isnan(bands[G]["A"]) and np.isnan(bands[R]["A"])):
+        times, mags, errs = merge_bands(points, verdicts, bands, rules["noon"])
+        if len(times) >= MIN_FIT_EPOCHS:
+            out["drw_tau"], out["drw_sigma"], out["drw_evidence"] = fit_random_walk(times, mags, errs)
 
 
 @kernel
@@ -87,7 +107,9 @@ def _advance(
         for arrival in range(firsts[item], firsts[item + 1]):
             for point in arrivals.points[arrivals.starts[arrival] : arrivals.starts[arrival + 1]]:
                 band = point["band"]
-                bands[band]["stored"], news = insert_point(points[band], np.int64(bands[band]["stored"]), point)
+                bands[band]["stored"], news = insert_point(
+                    points[band], np.int64(bands[band]["stored"]), point
+                )
                 stale[band] |= news
                 changed[arrival] |= news
             if not wanted[arrival]:
@@ -101,7 +123,8 @@ def _advance(
                     _measure_band(own, judged, band, rules[item], bands[band])
                     stale[band] = False
             pick_single_epoch(points, verdicts, bands)
-            for band in range(BAND_COUNT):
+            _measure_merged(points, verdicts, bands, rules[item])
+            for band in range(MERGED + 1):
                 history[arrival, band] = bands[band]
         end = merged.starts[item]
         for band in range(BAND_COUNT):
@@ -117,13 +140,15 @@ class Advance(NamedTuple):
     changed: Array  # whether each arrival changed a point
 
 
-def advance(stored: Curves, measures: Array, rules: Array, arrivals: Curves, firsts: Array, wanted: Array) -> Advance:
+def advance(
+    stored: Curves, measures: Array, rules: Array, arrivals: Curves, firsts: Array, wanted: Array
+) -> Advance:
     """Add arrivals to stored light curves in turn, measuring the changed bands after each wanted one.
 
     Object k owns arrivals `firsts[k]` to `firsts[k + 1]`, and its last one must be wanted.
     """
     merged = Curves(np.empty(len(stored.points) + len(arrivals.points), POINT), np.zeros_like(stored.starts))
-    history, changed = np.zeros((len(wanted), BAND_COUNT), MEASURES), np.zeros(len(wanted), bool)
+    history, changed = np.zeros((len(wanted), MERGED + 1), MEASURES), np.zeros(len(wanted), bool)
     # Numba compiles again for read-only arrays, such as those that view bytes.
     stored = Curves(np.require(stored.points, requirements="CW"), stored.starts)
     arrivals = Curves(np.require(arrivals.points, requirements="CW"), arrivals.starts)
@@ -131,9 +156,30 @@ def advance(stored: Curves, measures: Array, rules: Array, arrivals: Curves, fir
     return Advance(Curves(merged.points[: merged.starts[-1]], merged.starts), history, changed)
 
 
+def _from_nothing(arrivals: Curves, firsts: Array, rules: Array) -> Advance:
+    count, wanted = len(firsts) - 1, np.ones(len(arrivals.starts) - 1, bool)
+    nothing = Curves(np.empty(0, POINT), np.zeros(count + 1, np.int64))
+    return advance(
+        nothing, np.tile(UNMEASURED, (count, 1)), np.resize(rules, count), arrivals, firsts, wanted
+    )
+
+
+def measure_nightly(curves: Curves, rules: Array) -> tuple[Array, Array, Array]:
+    """The measures that a stream would have had after each night, with that night's object and time."""
+    owners, nights = curves.owners, np.floor(curves.points["mjd"] - rules["noon"][0])
+    order = np.lexsort((nights, owners))
+    points, starts = (
+        curves.points.take(order),
+        np.flatnonzero(np.diff(nights[order] + 1e6 * owners, prepend=-1)),
+    )
+    firsts = np.searchsorted(starts, curves.starts)
+    return (
+        _from_nothing(Curves(points, np.append(starts, len(points))), firsts, rules).history,
+        owners[starts],
+        points["mjd"][starts],
+    )
+
+
 def measure(curves: Curves, rules: Array) -> Advance:
     """Measure whole light curves, whose points may come in any order. `rules` is for all or for each."""
-    count = len(curves.starts) - 1
-    nothing = Curves(np.empty(0, POINT), np.zeros(count + 1, np.int64))
-    blank = np.tile(UNMEASURED, (count, 1))
-    return advance(nothing, blank, np.resize(rules, count), curves, np.arange(count + 1), np.ones(count, bool))
+    return _from_nothing(curves, np.arange(len(curves.starts)), rules)

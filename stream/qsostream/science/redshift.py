@@ -10,7 +10,7 @@ Z_STEP = 0.02
 Z_GRID = np.round(np.arange(0.11, 5.5, Z_STEP), 2)  # bin centres
 COLOUR_WEIGHT = 5  # against 1 for astrometry, in the paper's sum of the two
 MIN_PER_BIN = 40
-_CLIP = 3.0  # sigma
+_CLIP = 4.0  # sigma
 _SMALLEST_SCATTER = 0.005
 _WINDOW = 5  # bins either side: the best estimate has the most probability within 0.1
 
@@ -78,7 +78,9 @@ def fit_relation(redshifts: Array, features: Array, penalties: Array | float = 0
         if np.abs(redshifts - centre).min() > 0.1:
             continue
         distances = np.abs(redshifts - centre) + penalties
-        own = features[distances <= max(Z_STEP / 2, np.partition(distances, MIN_PER_BIN - 1)[MIN_PER_BIN - 1])]
+        own = features[
+            distances <= max(Z_STEP / 2, np.partition(distances, MIN_PER_BIN - 1)[MIN_PER_BIN - 1])
+        ]
         for _ in range(2):
             own = own[(np.abs(own - np.median(own, axis=0)) <= _CLIP * own.std(axis=0) + 1e-9).all(axis=1)]
         means[b], covariances[b] = own.mean(axis=0), np.cov(own.T) + _SMALLEST_SCATTER**2 * np.eye(width)
@@ -91,10 +93,16 @@ def slope_likelihoods(relation: Relation, slopes: Array, errors: Array) -> Array
     known, spread = relation.means[covered], relation.covariances[covered]
     # Beyond the relation's range, any slope that a quasar can have is equally at home.
     means = np.where(covered[:, None], relation.means, known.mean(axis=0))
-    covariances = np.where(covered[:, None, None], relation.covariances, spread.mean(axis=0) + np.cov(known.T))
+    covariances = np.where(
+        covered[:, None, None], relation.covariances, spread.mean(axis=0) + np.cov(known.T)
+    )
     u, g = np.nan_to_num(slopes[:, None, :] - means).transpose(2, 0, 1)
     noise = np.where(np.isnan(slopes), 1e6, errors**2)
-    uu, gg, ug = covariances[:, 0, 0] + noise[:, :1], covariances[:, 1, 1] + noise[:, 1:], covariances[:, 0, 1]
+    uu, gg, ug = (
+        covariances[:, 0, 0] + noise[:, :1],
+        covariances[:, 1, 1] + noise[:, 1:],
+        covariances[:, 0, 1],
+    )
     determinant = uu * gg - ug**2
     squares = (gg * u * u - 2 * ug * u * g + uu * g * g) / determinant
     return (1 + squares / 8) ** -5 / np.sqrt(determinant)  # Student's t, so that one bad slope vetoes nothing
@@ -102,19 +110,21 @@ def slope_likelihoods(relation: Relation, slopes: Array, errors: Array) -> Array
 
 @kernel
 def main_peaks(pdfs: Array) -> Array:
-    """Best, low and high redshift and area of the largest run of bins above the uniform level."""
+    """Each PDF's mode, and the ends and area of the run of bins round it that lie above the uniform level."""
     peaks = np.full((len(pdfs), 4), np.nan)
     for row in range(len(pdfs)):
-        pdf, start, top, area = pdfs[row], 0, 0, 0.0
-        for b in range(len(pdf) + 1):
-            if b < len(pdf) and pdf[b] > 1 / len(pdf):
-                top = b if pdf[b] > pdf[top] else top
-                area += pdf[b]
-                continue
-            if area > 0 and not area <= peaks[row, 3]:
-                peaks[row, 0], peaks[row, 3] = Z_GRID[top], min(area, 1.0)
-                peaks[row, 1], peaks[row, 2] = Z_GRID[start] - Z_STEP / 2, Z_GRID[b - 1] + Z_STEP / 2
-            start, top, area = b + 1, min(b + 1, len(pdf) - 1), 0.0
+        pdf, top = pdfs[row], 0
+        for b in range(len(pdf)):
+            top = b if pdf[b] > pdf[top] else top
+        if np.isnan(pdf[top]):
+            continue
+        low, high, area = top, top, pdf[top]
+        while low > 0 and pdf[low - 1] > 1 / len(pdf):
+            low, area = low - 1, area + pdf[low - 1]
+        while high + 1 < len(pdf) and pdf[high + 1] > 1 / len(pdf):
+            high, area = high + 1, area + pdf[high + 1]
+        peaks[row, 0], peaks[row, 3] = Z_GRID[top], min(area, 1.0)
+        peaks[row, 1], peaks[row, 2] = Z_GRID[low] - Z_STEP / 2, Z_GRID[high] + Z_STEP / 2
     return peaks
 
 
@@ -148,3 +158,17 @@ def best_estimates(pdfs: Array, level: float) -> Array:
         estimates[row, 1], estimates[row, 2] = Z_GRID[low] - Z_STEP / 2, Z_GRID[high - 1] + Z_STEP / 2
         estimates[row, 3] = min(total[best + 2 * _WINDOW + 2] - total[best + 1], 1.0)
     return estimates
+
+
+@kernel
+def quantiles(pdfs: Array) -> Array:
+    """The redshifts at 2.5%, 7.5%, ... 97.5% of each PDF: twenty equally likely values."""
+    result = np.full((len(pdfs), 20), np.nan)
+    for row in range(len(pdfs)):
+        below, found = 0.0, 0
+        for b in range(pdfs.shape[1]):
+            while found < 20 and below + pdfs[row, b] > (found + 0.5) / 20:
+                result[row, found] = Z_GRID[b] + Z_STEP * (((found + 0.5) / 20 - below) / pdfs[row, b] - 0.5)
+                found += 1
+            below += pdfs[row, b]
+    return result

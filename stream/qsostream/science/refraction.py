@@ -12,7 +12,9 @@ _J2000 = 51544.5
 _LOWEST_COS_Z = 0.05  # a target at or below the horizon gets airmass 20
 
 
-def zenith_geometry(mjd: Array, ra: Array, dec: Array, longitude: float, latitude: float) -> tuple[Array, Array]:
+def zenith_geometry(
+    mjd: Array, ra: Array, dec: Array, longitude: float, latitude: float
+) -> tuple[Array, Array]:
     """Airmass (sec Z) and the parallactic angle, in radians east of north, for J2000 positions in degrees.
 
     Mean sidereal time and first-order precession are good to 0.02°, and need no Earth-orientation tables.
@@ -24,7 +26,12 @@ def zenith_geometry(mjd: Array, ra: Array, dec: Array, longitude: float, latitud
     along, across = np.radians(1.28123 * days / 36525), np.radians(0.55675 * days / 36525)
     zenith_dec = site - across * np.cos(zenith_ra)
     hour = zenith_ra - along - across * np.sin(zenith_ra) * math.tan(site) - alpha
-    sin_site, cos_site, sin_dec, cos_dec = np.sin(zenith_dec), np.cos(zenith_dec), np.sin(delta), np.cos(delta)
+    sin_site, cos_site, sin_dec, cos_dec = (
+        np.sin(zenith_dec),
+        np.cos(zenith_dec),
+        np.sin(delta),
+        np.cos(delta),
+    )
     towards = cos_site * np.cos(hour)
     cos_z = sin_site * sin_dec + towards * cos_dec
     angle = np.arctan2(cos_site * np.sin(hour), sin_site * cos_dec - towards * sin_dec)

@@ -32,7 +32,9 @@ def _product(left: Array, right: Array) -> Array:
 
 
 @kernel
-def _errors(times: Array, errs: Array, amplitude: float, gamma: float, prior: tuple[float, float]) -> tuple[float, float]:
+def _errors(
+    times: Array, errs: Array, amplitude: float, gamma: float, prior: tuple[float, float]
+) -> tuple[float, float]:
     n = len(times)
     padded = (n + 63) // 64 * 64
     variance, forms = np.zeros((n, padded), np.float32), np.zeros((2, n, padded), np.float32)
@@ -47,9 +49,15 @@ def _errors(times: Array, errs: Array, amplitude: float, gamma: float, prior: tu
             lag = (times[j] - times[k]) / YEAR
             log_lag, noise = fast_log(f32(lag)), errs[j] ** 2 + errs[k] ** 2
             signal = amplitude**2 * fast_exp(f32(2 * gamma * log_lag))
-            variance[j, k] = variance[k, j] = noise + amplitude**2 * fast_exp(f32(2 * min(gamma, _STEEPEST_PROCESS) * log_lag))
+            variance[j, k] = variance[k, j] = noise + amplitude**2 * fast_exp(
+                f32(2 * min(gamma, _STEEPEST_PROCESS) * log_lag)
+            )
             weight = 2 * share * signal / (signal + noise) ** 2
-            aa, ag, gg = aa + 2 * weight * signal, ag + 2 * weight * signal * log_lag, gg + 2 * weight * signal * log_lag**2
+            aa, ag, gg = (
+                aa + 2 * weight * signal,
+                ag + 2 * weight * signal * log_lag,
+                gg + 2 * weight * signal * log_lag**2,
+            )
             by_median = pull * prior[0] / (2 * near_pairs * (signal + noise)) if 0.5 < lag < 1.5 else 0.0
             for axis, value in enumerate((weight + by_median, weight * log_lag)):
                 forms[axis, j, k] = forms[axis, k, j] = -value
@@ -80,8 +88,15 @@ def structure_errors(curves: Curves, measures: Array, rules: Array) -> Array:
             points, start = curves.points[start : start + fit["stored"]], start + fit["stored"]
             if np.isnan(fit["A"]):
                 continue
-            times, mags, errs = good_epochs(points, judge_points(points, np.int64(PHOTOMETRY_CUTS)), rules[item])
-            prior, stride = amplitude_prior(make_pairs(times, mags, errs)[3]), (len(times) - 1) // _MAX_EPOCHS + 1
-            errors = _errors(times[::stride], errs[::stride], np.float64(fit["A"]), np.float64(fit["gamma"]), prior)
+            times, mags, errs = good_epochs(
+                points, judge_points(points, np.int64(PHOTOMETRY_CUTS)), rules[item]
+            )
+            prior, stride = (
+                amplitude_prior(make_pairs(times, mags, errs)[3]),
+                (len(times) - 1) // _MAX_EPOCHS + 1,
+            )
+            errors = _errors(
+                times[::stride], errs[::stride], np.float64(fit["A"]), np.float64(fit["gamma"]), prior
+            )
             result[item, band, 0], result[item, band, 1] = errors
     return result

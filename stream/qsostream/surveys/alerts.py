@@ -71,7 +71,11 @@ def _container_blocks(stream: IO[bytes]) -> Iterator[tuple[bytes, int, bytes]]:
     try:
         stream.seek(len(CONTAINER_MAGIC))
         header: Any = fastavro.schemaless_reader(stream, _HEADER)
-        schema, codec, sync = header["avro.schema"], header.get("avro.codec", b"null"), stream.read(_SYNC_BYTES)
+        schema, codec, sync = (
+            header["avro.schema"],
+            header.get("avro.codec", b"null"),
+            stream.read(_SYNC_BYTES),
+        )
         if codec not in (b"null", b"deflate"):
             stream.seek(0)
             yield from ((schema, b.num_records, b.bytes_.read()) for b in fastavro.block_reader(stream))  # type: ignore[attr-defined]
@@ -85,7 +89,13 @@ def _container_blocks(stream: IO[bytes]) -> Iterator[tuple[bytes, int, bytes]]:
             block = stream.read(min(max(size, 0), 16 * MAX_ALERT_BYTES))
             if stream.read(_SYNC_BYTES) != sync:
                 raise EOFError("a block is cut short")
-            yield schema, count, zlib.decompressobj(-15).decompress(block, 16 * MAX_ALERT_BYTES) if codec == b"deflate" else block
+            yield (
+                schema,
+                count,
+                zlib.decompressobj(-15).decompress(block, 16 * MAX_ALERT_BYTES)
+                if codec == b"deflate"
+                else block,
+            )
     except (EOFError, ValueError, KeyError, IndexError, OverflowError, MemoryError, zlib.error) as error:
         raise BadAlert(f"the Avro container is truncated or damaged ({error})") from error
 
@@ -97,8 +107,14 @@ def _arrow_column(records: Any, name: str, kind: str) -> Any:
     dtype = {"f": float, "i": np.int64, "s": f"S{TEXT_BYTES}"}[kind]
     if not pa.types.is_struct(records.type) or records.type.get_field_index(name) < 0:
         return np.full(len(records), empty, dtype)
-    values = records.field(name).cast({"f": pa.float64(), "i": pa.int64(), "s": pa.string()}[kind]).fill_null(empty)
-    return np.array([text.encode() for text in values.to_pylist()], dtype) if kind == "s" else values.to_numpy()
+    values = (
+        records.field(name)
+        .cast({"f": pa.float64(), "i": pa.int64(), "s": pa.string()}[kind])
+        .fill_null(empty)
+    )
+    return (
+        np.array([text.encode() for text in values.to_pylist()], dtype) if kind == "s" else values.to_numpy()
+    )
 
 
 def _arrow_alert(row: Any, wanted: Wanted) -> Columns:
@@ -107,10 +123,14 @@ def _arrow_alert(row: Any, wanted: Wanted) -> Columns:
 
     columns: Columns = {}
     for group, names in wanted.items():
-        records = row.to_struct_array() if not group else row[group] if group in row.schema.names else pa.nulls(0)
+        records = (
+            row.to_struct_array() if not group else row[group] if group in row.schema.names else pa.nulls(0)
+        )
         if pa.types.is_list(records.type) or pa.types.is_large_list(records.type):
             records = records.flatten()
-        columns[group] = {name: _arrow_column(records.drop_null(), name, kind) for name, kind in names.items()}
+        columns[group] = {
+            name: _arrow_column(records.drop_null(), name, kind) for name, kind in names.items()
+        }
     return columns
 
 
@@ -131,7 +151,9 @@ class AlertReader:
             return BadAlert("the alert has an impossible time")
         return detections
 
-    def _records(self, compiled: tuple[AlertKind, Walker], data: bytes, start: int, count: int) -> list[Outcome]:
+    def _records(
+        self, compiled: tuple[AlertKind, Walker], data: bytes, start: int, count: int
+    ) -> list[Outcome]:
         kind, walker = compiled
         outcomes = []
         for _ in range(min(count, len(data))):
@@ -161,7 +183,9 @@ class AlertReader:
                 return self._records(_compile_text(key), value, 0, 1)
             if value[0] == 0 and len(value) > 5:
                 return self._records(self._by_id(int.from_bytes(value[1:5])), value, 5, 1)
-            raise BadAlert("not Rubin's wire framing, an Avro container, or a body with its schema in the key")
+            raise BadAlert(
+                "not Rubin's wire framing, an Avro container, or a body with its schema in the key"
+            )
         except (AvroError, BadAlert) as error:
             return [BadAlert(str(error))]
 

@@ -20,7 +20,9 @@ Columns = dict[str, dict[str, Array]]
 TEXT_BYTES = 24
 MAX_ROWS = 1 << 18
 _MAX_STEPS = 100_000
-_END, _LONG, _FLOAT, _DOUBLE, _BOOLEAN, _BYTES, _SKIP, _UNION, _NULLABLE, _JUMP, _BLOCK, _ITEM, _ROW = range(13)
+_END, _LONG, _FLOAT, _DOUBLE, _BOOLEAN, _BYTES, _SKIP, _UNION, _NULLABLE, _JUMP, _BLOCK, _ITEM, _ROW = range(
+    13
+)
 _SIMPLE = {"int": _LONG, "long": _LONG, "float": _FLOAT, "double": _DOUBLE, "boolean": _BOOLEAN}
 _SIMPLE |= {"bytes": _BYTES, "string": _BYTES}
 _TRUNCATED, _INVALID, _FULL = -1, -2, -3
@@ -56,7 +58,9 @@ def _little_endian(data: Array, at: int, size: int) -> np.int64:
 
 
 @kernel
-def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, groups: Array) -> tuple[int, int]:
+def _walk(
+    program: Array, data: Array, at: int, floats: Array, words: Array, groups: Array
+) -> tuple[int, int]:
     """Returns the place after the record (or a negative error), and the number of rows filled."""
     left = np.zeros(len(program), np.int64)  # items left in the block of the array at each step
     step = row = rows = 0
@@ -69,7 +73,15 @@ def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, gro
             step = program[step, 1]
             at += 1
         elif operation in (_FLOAT, _DOUBLE, _BOOLEAN, _SKIP):
-            size = 4 if operation == _FLOAT else 8 if operation == _DOUBLE else 1 if operation == _BOOLEAN else argument
+            size = (
+                4
+                if operation == _FLOAT
+                else 8
+                if operation == _DOUBLE
+                else 1
+                if operation == _BOOLEAN
+                else argument
+            )
             if size > len(data) - at:
                 return _TRUNCATED, 0
             if operation != _SKIP and argument != _UNWANTED:
@@ -77,7 +89,9 @@ def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, gro
                 if operation == _FLOAT:
                     floats[row, argument] = np.int32(word).view(np.float32)
                 else:
-                    floats[row, argument] = np.int64(word).view(np.float64) if operation == _DOUBLE else word != 0
+                    floats[row, argument] = (
+                        np.int64(word).view(np.float64) if operation == _DOUBLE else word != 0
+                    )
             at += size
         elif operation == _JUMP:
             step = argument
@@ -105,7 +119,9 @@ def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, gro
                     return _INVALID if value < 0 else _TRUNCATED, 0
                 if argument != _UNWANTED:
                     for k in range(_TEXT_WORDS):
-                        words[row, argument, k] = _little_endian(data, at + 8 * k, min(max(value - 8 * k, 0), 8))
+                        words[row, argument, k] = _little_endian(
+                            data, at + 8 * k, min(max(value - 8 * k, 0), 8)
+                        )
                 at += value
             elif operation == _BLOCK:
                 if value < 0:  # a negative count is followed by the block's size, which is not needed
@@ -219,5 +235,7 @@ class Walker:
         columns: Columns = {}
         for group, names in self._wanted.items():
             own = np.flatnonzero(groups[:rows] == self._groups.index(group))
-            columns[group] = {name: views[kind][own, self._places[group, name]] for name, kind in names.items()}
+            columns[group] = {
+                name: views[kind][own, self._places[group, name]] for name, kind in names.items()
+            }
         return columns, end

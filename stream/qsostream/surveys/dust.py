@@ -40,7 +40,9 @@ class DustGrid:
         shifts = [(x * _CELL, y * _CELL) for x in (-1, 0, 1) for y in (-1, 0, 1)]
         cells, inverse = np.unique([cls._cell(ra + x, dec + y) for x, y in shifts], return_inverse=True)
         weights = np.repeat([0.02 if any(shift) else 1 for shift in shifts], len(ra))
-        means = np.bincount(inverse.ravel(), weights * np.tile(ebv, len(shifts))) / np.bincount(inverse.ravel(), weights)
+        means = np.bincount(inverse.ravel(), weights * np.tile(ebv, len(shifts))) / np.bincount(
+            inverse.ravel(), weights
+        )
         return cls(cells, means.astype(np.float16))
 
     def __call__(self, ra: Array, dec: Array) -> Array:

@@ -1,10 +1,7 @@
 """Reads whatever a user names into a timeline, recognising each file by its content."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
-
-import numpy as np
 
 from qsostream.errors import QsostreamError
 from qsostream.surveys.alert_fields import BadAlert, SkippedAlert
@@ -17,17 +14,8 @@ from qsostream.surveys.profile import Survey, built_in_surveys
 from qsostream.surveys.sources import Source, UnreadableFile, list_files, open_sources
 from qsostream.surveys.stripe82 import light_curve_width, read_light_curve
 from qsostream.surveys.tables import PARQUET_MAGIC, open_parquet, parquet_batches, read_frames
-from qsostream.surveys.tally import BAD_FILES, Tally
+from qsostream.surveys.tally import BAD_FILES
 from qsostream.surveys.timeline import Timeline
-
-
-@dataclass
-class InputOptions:
-    survey: Survey | None = None  # tables are SDSS, and alerts their own survey, unless this is set
-    schemas: AlertSchemas | None = None
-    first_mjd: float = -np.inf
-    last_mjd: float = np.inf
-    tally: Tally = field(default_factory=Tally)
 
 
 def read_frame(frame: Frame, survey: Survey, timeline: Timeline) -> None:
@@ -48,30 +36,29 @@ def _alerts_in(source: Source, reader: AlertReader) -> Iterable[Outcome] | None:
         names = open_parquet(source).schema_arrow.names
         if kind := kind_of(names):
             columns = [name for name in names if name in kind.wanted or name in kind.wanted.get("", ())]
-            return (one for batch in parquet_batches(source, 64, columns) for one in reader.arrow_rows(kind, batch))
+            return (
+                one
+                for batch in parquet_batches(source, 64, columns)
+                for one in reader.arrow_rows(kind, batch)
+            )
     return None
 
 
-def _read_source(source: Source, reader: AlertReader, options: InputOptions, timeline: Timeline) -> None:
-    survey = options.survey or built_in_surveys()["sdss"]
+def _read_source(source: Source, reader: AlertReader, survey: Survey | None, timeline: Timeline) -> None:
+    tally, known = timeline.tally, built_in_surveys()
     if (alerts := _alerts_in(source, reader)) is not None:
         for outcome in alerts:
             if isinstance(outcome, SkippedAlert):
-                options.tally.count(str(outcome))
+                tally.count(str(outcome))
             elif isinstance(outcome, BadAlert):
-                options.tally.reject("rejected alerts", f"{source.name}: {outcome}")
+                tally.reject("rejected alerts", f"{source.name}: {outcome}")
             else:
-                timeline.add_messages(options.survey or built_in_surveys()[outcome.surveys[0]], outcome)
+                timeline.add_messages(survey or known[outcome.surveys[0]], outcome)
     elif width := light_curve_width(source):
-        read_light_curve(source, width, survey, timeline)
+        read_light_curve(source, width, survey or known["sdss"], timeline)
     elif "readme" not in PurePosixPath(source.name).name.lower():
-        for frame in read_frames(source, options.tally):
-            read_frame(frame, survey, timeline)
-
-
-def _sources(paths: Sequence[Path]) -> Iterator[Source]:
-    for file in [file for path in paths for file in list_files(path)]:  # a missing path fails before any work
-        yield from open_sources(file)
+        for frame in read_frames(source, tally):
+            read_frame(frame, survey or known["sdss"], timeline)
 
 
 def require_detections(timeline: Timeline, origin: str) -> None:
@@ -82,24 +69,30 @@ def require_detections(timeline: Timeline, origin: str) -> None:
         raise QsostreamError(f"no detections in {origin}" + (f": {cause}" if cause else ""))
     if unplaced := timeline.unplaced():
         if len(unplaced) == len(timeline.object_ids):
-            raise QsostreamError(f"no positions in {origin}: add columns ra and dec, or a table of id, ra and dec")
+            raise QsostreamError(
+                f"no positions in {origin}: add columns ra and dec, or a table of id, ra and dec"
+            )
         for name in unplaced:
             tally.reject("objects without a position", f"object {name!r} has no position in any table")
 
 
 def read_inputs(
-    paths: Sequence[Path], options: InputOptions | None = None, on_progress: Callable[[int], None] = lambda _: None
+    paths: Sequence[Path],
+    timeline: Timeline | None = None,
+    survey: Survey | None = None,
+    alerts: AlertReader | None = None,
 ) -> Timeline:
-    """Read everything before anything is published, so that a damaged archive stops a replay whole."""
-    options = options or InputOptions()
-    timeline = Timeline(options.tally, options.first_mjd, options.last_mjd)
-    reader = AlertReader(options.schemas or AlertSchemas(), options.survey)
-    for source in _sources(paths):
-        try:
-            _read_source(source, reader, options, timeline)
-        except UnreadableFile as error:
-            options.tally.reject(BAD_FILES, str(error))
-        on_progress(timeline.measurement_count)
+    """Read everything before anything is published, so that a damaged archive stops a replay whole.
+
+    Without `survey`, tables are SDSS and alerts are of their own survey.
+    """
+    timeline, alerts = timeline or Timeline(), alerts or AlertReader(AlertSchemas(), survey)
+    for file in [file for path in paths for file in list_files(path)]:  # a missing path fails before any work
+        for source in open_sources(file):
+            try:
+                _read_source(source, alerts, survey, timeline)
+            except UnreadableFile as error:
+                timeline.tally.reject(BAD_FILES, str(error))
     require_detections(timeline, ", ".join(map(str, paths)))
-    options.tally.announce()
+    timeline.tally.announce()
     return timeline

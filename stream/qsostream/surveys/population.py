@@ -7,14 +7,16 @@ import numpy as np
 
 from qsostream.science.compiled import Array
 from qsostream.science.curves import Curves, join_curves
+from qsostream.science.density import Density
 from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import HIGH_AIRMASS, MAG_STEPS, NO_SHIFT, POINT, SDSS_BANDS
 from qsostream.science.refraction import zenith_geometry
 from qsostream.surveys.light_curves import LightCurves
 from qsostream.surveys.noise import Noise, fit_noise
 from qsostream.surveys.profile import Survey
-from qsostream.surveys.reference import VARIABLE_STARS, Reference
+from qsostream.surveys.reference import VARIABLE_STARS, WITHOUT_SPECTRA, Reference
 
+_SUSPECT_WEIGHT = 0.03  # of an unlabelled source with a quasar's colours, which is seldom a star
 _SIDEREAL_RATE = 360.98564736629  # degrees a day
 _FILTER_DELAYS = np.array([2, 4, 0, 1, 3]) * 71.7 / 86400  # SDSS scans in the order riuzg
 
@@ -49,6 +51,25 @@ class Population:
     noise: Noise
 
 
+def _looks_like_quasar(colours: Array, quasar_colours: Array) -> Array:
+    """Colours at which quasars, at a twentieth of all point sources, would make up a fifth or more."""
+    widths, rows = np.array([0.1, 0.06, 0.06, 0.06]), np.arange(len(colours))
+    own = Density(colours, 2 * widths, rows).log_density(colours, rows)
+    return Density(quasar_colours, widths).log_density(colours) - own > np.log(20 / 5)
+
+
+def _star_colours(reference: Reference, quasar_colours: Array) -> tuple[Array, Array, Array]:
+    weights, is_variable = [], []
+    for name, colours in reference.stars.items():
+        own = np.ones(len(colours))
+        if name in WITHOUT_SPECTRA and len(colours) > 1 and len(quasar_colours):
+            own[_looks_like_quasar(colours, quasar_colours)] = _SUSPECT_WEIGHT
+        weights.append(own * reference.star_share(name) / max(own.sum(), 1))
+        is_variable.append(np.full(len(colours), name == VARIABLE_STARS))
+    chances = np.concatenate(weights)
+    return np.vstack(list(reference.stars.values())), chances / chances.sum(), np.concatenate(is_variable)
+
+
 def learn_population(objects: LightCurves, reference: Reference, fallback: Population | None) -> Population:
     """Take what real data offers, and the rest from `fallback`."""
     noise = fit_noise(objects.curves, objects.survey.rules["softening"][0])
@@ -61,10 +82,7 @@ def learn_population(objects: LightCurves, reference: Reference, fallback: Popul
     if fallback and not reference.stars:
         stars = (fallback.star_colours, fallback.star_weights, fallback.star_is_variable)
     else:
-        sizes = [len(table) for table in reference.stars.values()]
-        weights = np.repeat([reference.star_share(name) for name in reference.stars] / np.maximum(sizes, 1), sizes)
-        is_variable = np.repeat([name == VARIABLE_STARS for name in reference.stars], sizes)
-        stars = (np.vstack(list(reference.stars.values())), weights / weights.sum(), is_variable)
+        stars = _star_colours(reference, quasars[0])
     steady = objects.take(objects.is_quasar) if objects.is_quasar.any() else objects
     return Population(*stars, *quasars, Cadences.of(steady), noise)
 
@@ -77,16 +95,26 @@ def _resample(values: Array, count: int, rng: np.random.Generator) -> Array:
     return rng.permutation(mixture.fit(values).sample(count)[0]).astype(np.float32)
 
 
-def _invented_cadence(nights: Array, survey: Survey, noise: Noise, rng: np.random.Generator) -> tuple[Array, float, float]:
+def _invented_cadence(
+    nights: Array, survey: Survey, noise: Noise, rng: np.random.Generator
+) -> tuple[Array, float, float]:
     ra, dec = rng.uniform(-40, 55) % 360, survey.latitude - 32.8 + rng.uniform(-1.25, 1.25)
     midnights = np.unique(nights + rng.integers(-2, 3, len(nights))) + survey.noon + 0.5
     hour_angles = 280.4606 + _SIDEREAL_RATE * (midnights - 51544.5) + survey.longitude - ra
-    times = midnights + ((rng.normal(0, 24, len(midnights)).clip(-58, 58) - hour_angles + 180) % 360 - 180) / _SIDEREAL_RATE
+    times = (
+        midnights
+        + ((rng.normal(0, 24, len(midnights)).clip(-58, 58) - hour_angles + 180) % 360 - 180) / _SIDEREAL_RATE
+    )
     points = np.zeros((len(SDSS_BANDS), len(times)), POINT)
-    points["mjd"], points["band"] = np.round(times + _FILTER_DELAYS[:, None], 6), np.arange(len(SDSS_BANDS))[:, None]
+    points["mjd"], points["band"] = (
+        np.round(times + _FILTER_DELAYS[:, None], 6),
+        np.arange(len(SDSS_BANDS))[:, None],
+    )
     points["shift"], points["mag"] = NO_SHIFT, 20 * MAG_STEPS
     points, weather = points.ravel(), np.tile(rng.lognormal(0, 0.25, len(times)), len(SDSS_BANDS))
-    airmass = zenith_geometry(points["mjd"], np.array(ra), np.array(dec), survey.longitude, survey.latitude)[0]
+    airmass = zenith_geometry(points["mjd"], np.array(ra), np.array(dec), survey.longitude, survey.latitude)[
+        0
+    ]
     points["flags"] = HIGH_AIRMASS * (airmass >= survey.max_airmass)
     mags = np.full(len(points), 20.0)
     return noise.observe(points, mags, weather * noise.flux_errors(mags, points["band"]), 0 * mags), ra, dec
@@ -95,11 +123,17 @@ def _invented_cadence(nights: Array, survey: Survey, noise: Noise, rng: np.rando
 def synthetic_population(real: Population, survey: Survey, rng: np.random.Generator) -> Population:
     """A small stand-in drawn from smooth fits, so that a model can simulate without carrying anyone's rows."""
     chosen = rng.choice(len(real.star_weights), 20_000, p=real.star_weights)
-    stars, quasars = _resample(real.star_colours[chosen], 8000, rng), _resample(np.c_[real.quasar_colours, real.quasar_redshifts], 4000, rng)
+    stars, quasars = (
+        _resample(real.star_colours[chosen], 8000, rng),
+        _resample(np.c_[real.quasar_colours, real.quasar_redshifts], 4000, rng),
+    )
     curves = real.cadences.curves
     nights = np.floor(curves.points["mjd"] - survey.noon)
     visits = rng.choice(np.diff(curves.starts), 100) / len(np.unique(curves.points["band"]))
-    invented = [_invented_cadence(rng.choice(nights, round(1.15 * count) + 1), survey, real.noise, rng) for count in visits]
+    invented = [
+        _invented_cadence(rng.choice(nights, round(1.15 * count) + 1), survey, real.noise, rng)
+        for count in visits
+    ]
     runs, ra, dec = zip(*invented, strict=True)
     return dataclasses.replace(
         real,

@@ -14,6 +14,7 @@ import numpy as np
 from qsostream.errors import QsostreamError
 from qsostream.science.cleaning import MIN_GOOD_POINTS
 from qsostream.science.compiled import Array
+from qsostream.science.curves import join_records
 from qsostream.science.measures import RULES
 from qsostream.science.photometry import SDSS_SOFTENING
 from qsostream.science.points import BANDS, SDSS_BANDS
@@ -78,6 +79,14 @@ class Survey:
         return result
 
 
+def rules_of(surveys: list[Survey]) -> Array:
+    """The rules of each survey in a long list of a few."""
+    numbers = {survey: number for number, survey in enumerate(dict.fromkeys(surveys))}
+    return join_records([np.zeros(0, RULES), *(survey.rules for survey in numbers)]).take(
+        [numbers[s] for s in surveys]
+    )
+
+
 def _check(settings: dict[str, Any]) -> None:
     kinds = {item.name: item.type for item in dataclasses.fields(Survey) if item.name != "text"}
     for name in ("name", "longitude", "latitude", "bands"):
@@ -98,7 +107,7 @@ def _check(settings: dict[str, Any]) -> None:
             raise ValueError(f"band {band!r} is not one of {', '.join(BANDS)}; map it in [band_names]")
     for band, term in settings.get("to_sdss", {}).items():
         if band not in list(SDSS_BANDS) or not re.fullmatch(f"[{BANDS}]-[{BANDS}]", term["colour"]):
-            raise ValueError(f"to_sdss.{band} must be for one of ugriz, with a colour such as \"g-r\"")
+            raise ValueError(f'to_sdss.{band} must be for one of ugriz, with a colour such as "g-r"')
 
 
 def parse_survey(text: str, origin: str) -> Survey:
@@ -106,7 +115,9 @@ def parse_survey(text: str, origin: str) -> Survey:
         settings = tomllib.loads(text)
         _check(settings)
         terms = settings.pop("to_sdss", {})
-        to_sdss = {b: ColourTerm(t["colour"], float(t["offset"]), float(t["slope"])) for b, t in terms.items()}
+        to_sdss = {
+            b: ColourTerm(t["colour"], float(t["offset"]), float(t["slope"])) for b, t in terms.items()
+        }
     except KeyError as error:
         raise QsostreamError(f"{origin}: a colour term lacks {error}") from error
     except (ValueError, TypeError) as error:

@@ -12,6 +12,7 @@ from qsostream.science.compiled import Array
 from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import SDSS_BANDS, I, U
 from qsostream.science.redshift import Z_GRID, Relation
+from qsostream.science.sky import SkyIndex
 from qsostream.surveys.dust import DustGrid, read_dust_points
 from qsostream.surveys.frame import Frame
 from qsostream.surveys.light_curves import is_held_out
@@ -20,15 +21,18 @@ from qsostream.surveys.tables import read_table
 
 # Each table's share of the simulated stars. Kinds that look like quasars get more than their share of the sky.
 STAR_SHARES = {
-    "point_sources": 0.62,
-    "main_sequence": 0.08,
-    "white_dwarfs": 0.08,
-    "spectroscopic_stars": 0.16,
-    "variable_stars": 0.04,
+    "point_sources": 0.78,
+    "main_sequence": 0.1,
+    "white_dwarfs": 0.025,
+    "spectroscopic_stars": 0.055,
+    "variable_stars": 0.02,
     "coadd_point_sources": 0.02,
 }
 VARIABLE_STARS = "variable_stars"
+WITHOUT_SPECTRA = ("point_sources", "coadd_point_sources", VARIABLE_STARS)  # so they hold some quasars
 _OTHER_SHARE = 0.1
+_LARGEST_ERROR, _FAINTEST = 0.1, np.array([22.2, 22.0, 21.5, 19.8])  # in griz; u may drop out
+_SAME_OBJECT = 3 / 3600
 _TYPICAL_EBV = 0.03
 _SLOPE_SMOOTHING = 0.04  # in redshift; the covariances, being noisier, get three times this
 
@@ -40,6 +44,9 @@ class QuasarTable:
     redshifts: Array
     colours: Array  # dereddened
     i: Array
+
+    def take(self, rows: Array) -> "QuasarTable":
+        return QuasarTable(*(column[rows] for column in vars(self).values()))
 
 
 @dataclass
@@ -58,6 +65,17 @@ class Reference:
         }
         return dataclasses.replace(self, stars=sides)
 
+    def quasars_apart_from(self, ra: Array, dec: Array) -> QuasarTable:
+        """The tables' quasars, each once, without any that lie at these positions."""
+        result = QuasarTable(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 4)), np.zeros(0))
+        for table in sorted(self.quasars, key=lambda table: len(table.ra)):
+            seen = SkyIndex(np.append(ra, result.ra), np.append(dec, result.dec))
+            fresh = table.take(seen.match(table.ra, table.dec, _SAME_OBJECT) < 0)
+            result = QuasarTable(
+                *map(np.concatenate, zip(vars(result).values(), vars(fresh).values(), strict=True))
+            )
+        return result
+
     def star_share(self, name: str) -> float:
         return STAR_SHARES.get(name, _OTHER_SHARE)
 
@@ -73,6 +91,12 @@ def _colours(frame: Frame) -> Array:
     return -np.diff(_magnitudes(frame) - _TYPICAL_EBV * EXTINCTION, axis=1)
 
 
+def _well_measured(frame: Frame) -> Array:
+    """The simulator adds noise of its own, so a star's colours must not be mostly noise already."""
+    errors = np.transpose([frame.numbers(f"psfMagErr_{band}") for band in SDSS_BANDS])
+    return ~((errors[:, 1:] > _LARGEST_ERROR) | (_magnitudes(frame)[:, 1:] > _FAINTEST)).any(axis=1)
+
+
 def _positions(frame: Frame) -> tuple[Array, Array]:
     if frame.has("ra", "dec"):
         return frame.positions()
@@ -80,7 +104,9 @@ def _positions(frame: Frame) -> tuple[Array, Array]:
     names, codes = frame.texts("SDSS")
     found = [re.search(r"(\d\d)(\d\d)([\d.]+)([+-])(\d\d)(\d\d)([\d.]+)", name) for name in names]
     if not all(found):
-        raise QsostreamError(f"{frame.source}: {names[found.index(None)]!r} is not a name like 000006.53+003055.2")
+        raise QsostreamError(
+            f"{frame.source}: {names[found.index(None)]!r} is not a name like 000006.53+003055.2"
+        )
     parts = np.array([[*m.group(1, 2, 3, 5, 6, 7), m[4] + "1"] for m in found if m], float)[codes]
     sixtieths = np.array([1, 1 / 60, 1 / 3600])
     return 15 * parts[:, :3] @ sixtieths, parts[:, 6] * (parts[:, 3:6] @ sixtieths)
@@ -105,7 +131,9 @@ def _refraction(frame: Frame) -> Relation:
     def smoothed(columns: list[str], width: float) -> Array:
         weights = np.exp(-0.5 * ((Z_GRID[:, None] - redshifts) / width) ** 2)
         weights[(redshifts.min() > Z_GRID) | (redshifts.max() < Z_GRID)] = np.nan
-        return weights @ np.transpose([frame.numbers(c) for c in columns]) / weights.sum(axis=1, keepdims=True)
+        return (
+            weights @ np.transpose([frame.numbers(c) for c in columns]) / weights.sum(axis=1, keepdims=True)
+        )
 
     covariances = smoothed(["var_u", "cov_ug", "cov_ug", "var_g"], 3 * _SLOPE_SMOOTHING).reshape(-1, 2, 2)
     return Relation(smoothed(["auPar", "agPar"], _SLOPE_SMOOTHING), covariances + 1e-5 * np.eye(2))
@@ -117,7 +145,7 @@ def read_reference(folder: Path) -> Reference:
         raise QsostreamError(f"{folder} has neither a stars/ nor a quasars/ folder of reference tables")
     reference = Reference()
     for path in sorted(folder.glob("stars/[!.]*")):
-        colours = np.vstack([_colours(frame) for frame in read_table(path)])
+        colours = np.vstack([_colours(frame)[_well_measured(frame)] for frame in read_table(path)])
         colours = colours[(np.abs(colours - 1.5) < 4).all(axis=1)]
         if not len(colours):
             raise QsostreamError(f"{path} has no ugriz magnitudes and no colours ug, gr, ri and iz")

@@ -11,11 +11,18 @@ from qsostream.surveys.detections import MEASUREMENT, Detections, blank, one_ale
 from qsostream.surveys.profile import Survey
 
 NANOJANSKY_ZERO_POINT = 31.4
-_FLAGS = ("forced_PsfFlux_flag", "pixelFlags_saturatedCenter", "pixelFlags_crCenter", "pixelFlags_streakCenter")
+_FLAGS = (
+    "forced_PsfFlux_flag",
+    "pixelFlags_saturatedCenter",
+    "pixelFlags_crCenter",
+    "pixelFlags_streakCenter",
+)
 _FORCED = {"visit": "i", "midpointMjdTai": "f", "band": "s", "scienceFlux": "f", "scienceFluxErr": "f"}
 _FORCED |= {"timeWithdrawnMjdTai": "f"}
 _SOURCE = _FORCED | {"diaSourceId": "i", "diaObjectId": "i"}
-_SOURCE |= dict.fromkeys(("ra", "dec", "ixxPSF", "iyyPSF", "reliability", "centroid_flag", "isDipole", *_FLAGS), "f")
+_SOURCE |= dict.fromkeys(
+    ("ra", "dec", "ixxPSF", "iyyPSF", "reliability", "centroid_flag", "isDipole", *_FLAGS), "f"
+)
 WANTED: Wanted = {
     "diaSource": _SOURCE,
     "prvDiaSources": _SOURCE,

@@ -44,14 +44,26 @@ class RubinAlertWriter:
     def _forced(self, shared: dict[str, Any], measurement: Any) -> dict[str, Any]:
         mjd, band = float(measurement["mjd"]), BANDS[measurement["band"]]
         flux = 10 ** (0.4 * (NANOJANSKY_ZERO_POINT - float(measurement["mag"])))
-        error, number = flux * float(measurement["mag_err"]) * POGSON, _number(f"{shared['diaObjectId']} {band} {mjd}")
+        error, number = (
+            flux * float(measurement["mag_err"]) * POGSON,
+            _number(f"{shared['diaObjectId']} {band} {mjd}"),
+        )
         visit = {"visit": round(mjd * 86400), "midpointMjdTai": mjd, "timeProcessedMjdTai": mjd, "band": band}
-        fluxes = {"scienceFlux": flux, "scienceFluxErr": error, "psfFlux": flux, "psfFluxErr": error}  # no template
+        fluxes = {
+            "scienceFlux": flux,
+            "scienceFluxErr": error,
+            "psfFlux": flux,
+            "psfFluxErr": error,
+        }  # no template
         return shared | visit | fluxes | {"diaForcedSourceId": number, "diaSourceId": number}
 
-    def alerts(self, detections: Detections) -> list[bytes | None]:
-        """The alert of each message in wire framing, or None if nothing in it is usable."""
-        return [self._alert(name, detections.headers[k], detections.measurements.run(k)) for k, name in enumerate(detections.object_ids)]
+    def alerts(self, detections: Detections) -> list[bytes]:
+        """An alert in wire framing for each message that has a usable measurement."""
+        headers, visits = detections.headers, detections.measurements
+        alerts = (
+            self._alert(name, headers[k], visits.run(k)) for k, name in enumerate(detections.object_ids)
+        )
+        return [alert for alert in alerts if alert]
 
     def _alert(self, name: str, header: Any, visit: Array) -> bytes | None:
         visit = np.sort(visit[is_usable(visit) & (visit["flagged"] == 0)], order="mjd")
@@ -63,7 +75,9 @@ class RubinAlertWriter:
         sources = [self._forced(shared, measurement) for measurement in seen]
         alert = self._blanks["alert"] | {
             "diaSourceId": sources[-1]["diaSourceId"],
-            "observation_reason": "rehearsal: simulated" if header["simulated"] else "rehearsal: archive replay",
+            "observation_reason": "rehearsal: simulated"
+            if header["simulated"]
+            else "rehearsal: archive replay",
             "target_name": name,
             "diaSource": self._blanks["diaSource"] | sources[-1],
             "prvDiaForcedSources": [self._blanks["diaForcedSource"] | source for source in sources[:-1]],

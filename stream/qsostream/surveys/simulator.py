@@ -17,7 +17,7 @@ from qsostream.surveys.light_curves import LightCurves
 from qsostream.surveys.population import Cadences, Population
 from qsostream.surveys.profile import Survey
 
-VARIABLE_SHARE = 0.04  # of stars, besides those whose colours are of known variables
+VARIABLE_SHARE = 0.03  # of stars, besides those whose colours are of known variables
 _CHUNK = 1000
 _QUASAR_AMPLITUDES = np.array([1.2, 1.0, 0.85, 0.75, 0.7, 0.65])  # by band: bluer light varies more
 _STAR_AMPLITUDES = np.array([1.2, 1.1, 0.9, 0.8, 0.75, 0.7])
@@ -32,7 +32,9 @@ class Simulated:
 def _visit_numbers(curves: Curves) -> tuple[Array, Array, Array]:
     """For each point its visit, and for each visit its object and time."""
     steps = 1 << 24
-    visits, numbers = np.unique(curves.owners * steps + (curves.points["mjd"] * 20).astype(int), return_inverse=True)
+    visits, numbers = np.unique(
+        curves.owners * steps + (curves.points["mjd"] * 20).astype(int), return_inverse=True
+    )
     return numbers, visits // steps, visits % steps / 20
 
 
@@ -56,7 +58,7 @@ def _stellar_changes(curves: Curves, varies: Array, rng: np.random.Generator) ->
     """Pulsation or rotation, eclipses, flares, or a slow drift, for the stars that vary."""
     count, owners, points = len(varies), curves.owners, curves.points
     numbers, visit_owners, _ = _visit_numbers(curves)
-    kinds = np.where(varies, rng.choice(4, count, p=[0.45, 0.2, 0.15, 0.2]), -1)[owners]
+    kinds = np.where(varies, rng.choice(4, count, p=[0.5, 0.25, 0.15, 0.1]), -1)[owners]
     sizes = _log_uniform(0.02, 0.4, count, rng)[owners] * _STAR_AMPLITUDES[points["band"]]
     phases = (points["mjd"] / _log_uniform(0.05, 30, count, rng)[owners] + rng.random(count)[owners]) % 1
     flares = (rng.random(len(visit_owners)) < 0.06) * rng.exponential(size=len(visit_owners))
@@ -84,7 +86,12 @@ def _observe(curves: Curves, mags: Array, population: Population, rng: np.random
 
 
 def simulate_objects(
-    population: Population, cadences: Cadences, survey: Survey, is_quasar: Array, rng: np.random.Generator, first: int = 0
+    population: Population,
+    cadences: Cadences,
+    survey: Survey,
+    is_quasar: Array,
+    rng: np.random.Generator,
+    first: int = 0,
 ) -> Simulated:
     count = len(is_quasar)
     lenders = rng.integers(len(cadences.ra), size=count)
@@ -92,7 +99,9 @@ def simulate_objects(
     owners, bands = curves.owners, curves.points["band"]
     star_rows = rng.choice(len(population.star_weights), count, p=population.star_weights)
     quasar_rows = rng.integers(len(population.quasar_redshifts), size=count)
-    colours = np.where(is_quasar[:, None], population.quasar_colours[quasar_rows], population.star_colours[star_rows])
+    colours = np.where(
+        is_quasar[:, None], population.quasar_colours[quasar_rows], population.star_colours[star_rows]
+    )
     redshifts = np.where(is_quasar, population.quasar_redshifts[quasar_rows], np.nan)
 
     headers = blank(HEADER, count)
@@ -102,12 +111,19 @@ def simulate_objects(
     means = np.zeros((count, BAND_COUNT))
     means[:, 1:5] = -np.cumsum(colours + rng.normal(0, 0.01, colours.shape), axis=1)
     means[:, 5] = means[:, 4]
-    brightness = np.where(is_quasar, rng.triangular(17.5, 20.5, 22, count), rng.triangular(15.5, 20.5, 22.3, count))
+    # Both classes share one range of brightness, so that noise says nothing about the class.
+    brightness = np.where(
+        rng.random(count) < 0.3, rng.uniform(20.3, 22.2, count), rng.triangular(16.5, 20, 20.7, count)
+    )
     means += (brightness - means[:, I])[:, None] + headers["ebv"][:, None] * np.append(EXTINCTION, 1.2)
 
     walks = _random_walks(curves, rng.lognormal(np.log(500), 0.7, count), rng) * _QUASAR_AMPLITUDES[bands]
     varies = population.star_is_variable[star_rows] | (rng.random(count) < VARIABLE_SHARE)
-    changes = np.where(is_quasar[owners], walks * rng.lognormal(np.log(0.17), 0.35, count)[owners], _stellar_changes(curves, varies, rng))
+    changes = np.where(
+        is_quasar[owners],
+        walks * rng.lognormal(np.log(0.17), 0.35, count)[owners],
+        _stellar_changes(curves, varies, rng),
+    )
     observed = _observe(curves, means[owners, bands] + changes, population, rng)
     ids = np.array([f"sim-{number:07d}" for number in range(first, first + count)])
     objects = LightCurves(survey, ids, headers, np.where(is_quasar, QUASAR, "star"), redshifts, observed)
@@ -118,19 +134,33 @@ def _draw_slopes(redshifts: Array, refraction: Relation, rng: np.random.Generato
     covered = np.flatnonzero(np.isfinite(refraction.means[:, 0]))
     bins = covered[np.abs(np.nan_to_num(redshifts)[:, None] - Z_GRID[covered]).argmin(axis=1)]
     deviates = rng.normal(size=(len(bins), 2))
-    of_quasars = refraction.means[bins] + np.einsum("nij,nj->ni", np.linalg.cholesky(refraction.covariances[bins]), deviates)
-    return np.where(np.isfinite(redshifts)[:, None], of_quasars, 0.008 * deviates)  # the survey corrects stars
+    of_quasars = refraction.means[bins] + np.einsum(
+        "nij,nj->ni", np.linalg.cholesky(refraction.covariances[bins]), deviates
+    )
+    return np.where(
+        np.isfinite(redshifts)[:, None], of_quasars, 0.008 * deviates
+    )  # the survey corrects stars
 
 
-def _detection_columns(objects: LightCurves, slopes: Array | None, rng: np.random.Generator) -> dict[str, Array]:
+def _detection_columns(
+    objects: LightCurves, slopes: Array | None, rng: np.random.Generator
+) -> dict[str, Array]:
     points, owners, survey = objects.curves.points, objects.curves.owners, objects.survey
     headers, mags = objects.headers[owners], points["mag"] / MAG_STEPS
-    columns = {"object_id": objects.ids[owners], "mjd": points["mjd"], "band": np.array(list(BANDS))[points["band"]]}
+    columns = {
+        "object_id": objects.ids[owners],
+        "mjd": points["mjd"],
+        "band": np.array(list(BANDS))[points["band"]],
+    }
     columns |= {"mag": mags, "mag_err": np.round(points["err"].astype(float), 3)}
     columns |= {"ra": headers["ra"], "dec": headers["dec"], "ebv": np.round(headers["ebv"].astype(float), 4)}
     if slopes is not None:
-        airmass, angle = zenith_geometry(points["mjd"], headers["ra"], headers["dec"], survey.longitude, survey.latitude)
-        shifts = np.where(points["band"] <= G, slopes[owners, np.minimum(points["band"], G)], 0) * np.sqrt(airmass**2 - 1)
+        airmass, angle = zenith_geometry(
+            points["mjd"], headers["ra"], headers["dec"], survey.longitude, survey.latitude
+        )
+        shifts = np.where(points["band"] <= G, slopes[owners, np.minimum(points["band"], G)], 0) * np.sqrt(
+            airmass**2 - 1
+        )
         accuracy = np.hypot(0.027, 0.096 * 10 ** (0.4 * (np.minimum(mags, 23.5) - 22)))  # Pier et al. (2003)
         for name, direction in (("offset_ra", np.sin(angle)), ("offset_dec", np.cos(angle))):
             columns[name] = np.round(shifts * direction + rng.normal(0, accuracy), 4)
@@ -138,7 +168,12 @@ def _detection_columns(objects: LightCurves, slopes: Array | None, rng: np.rando
 
 
 def simulate_survey(
-    population: Population, survey: Survey, refraction: Relation | None, count: int, quasar_share: float, seed: int
+    population: Population,
+    survey: Survey,
+    refraction: Relation | None,
+    count: int,
+    quasar_share: float,
+    seed: int,
 ) -> Iterator[tuple[dict[str, Array], dict[str, Array]]]:
     """Columns of a table of detections and of its truth, a thousand objects at a time."""
     for first in range(0, count, _CHUNK):
@@ -146,7 +181,11 @@ def simulate_survey(
         is_quasar = rng.random(min(_CHUNK, count - first)) < quasar_share
         objects = simulate_objects(population, population.cadences, survey, is_quasar, rng, first).objects
         objects.ids = np.char.replace(objects.ids, "sim", f"sim{seed}")  # so that two surveys can share a run
-        truth = {"object_id": objects.ids, "label": objects.labels, "redshift": np.round(objects.redshifts.astype(float), 4)}
+        truth = {
+            "object_id": objects.ids,
+            "label": objects.labels,
+            "redshift": np.round(objects.redshifts.astype(float), 4),
+        }
         slopes = _draw_slopes(objects.redshifts, refraction, rng) if refraction else None
         if slopes is not None:
             truth |= {"auPar": np.round(slopes[:, 0], 5), "agPar": np.round(slopes[:, 1], 5)}

@@ -22,7 +22,11 @@ RUN_MANIFEST = "run.json"
 _HEAD = 1 << 16
 _IN_MEMORY = 1 << 26
 _MAX_NESTING = 5
-_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _DAMAGE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError)
 
 
@@ -77,7 +81,12 @@ def list_files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     children = [child for child in sorted(path.iterdir()) if not _is_litter(child.name)]
-    return [f for child in children if not (child.is_dir() and (child / RUN_MANIFEST).exists()) for f in list_files(child)]
+    return [
+        f
+        for child in children
+        if not (child.is_dir() and (child / RUN_MANIFEST).exists())
+        for f in list_files(child)
+    ]
 
 
 @contextmanager

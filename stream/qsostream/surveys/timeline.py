@@ -15,7 +15,9 @@ from qsostream.surveys.detections import HEADER, MAX_MEASUREMENTS, MEASUREMENT, 
 from qsostream.surveys.profile import Survey
 from qsostream.surveys.tally import SENTINELS, Tally
 
-_ROW = np.dtype([("object", "<i4"), ("sent", "<f8"), ("message", "<i8"), ("header", HEADER), ("data", MEASUREMENT)])
+_ROW = np.dtype(
+    [("object", "<i4"), ("sent", "<f8"), ("message", "<i8"), ("header", HEADER), ("data", MEASUREMENT)]
+)
 _UNGROUPED = -1
 _SPILL_ROWS = 250_000
 _BATCH_ROWS = 100_000
@@ -49,7 +51,9 @@ class Timeline:
         self._unplaced: set[str] = set()
         self._pending: list[Array] = []
         self._pending_rows = self._serial = 0
-        self._spans: dict[float, list[tuple[int, int]]] = defaultdict(list)  # night: (offset, rows) in the file
+        self._spans: dict[float, list[tuple[int, int]]] = defaultdict(
+            list
+        )  # night: (offset, rows) in the file
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
@@ -62,7 +66,13 @@ class Timeline:
         return sorted(name for name in self._unplaced if np.isnan(self.notes.get(name, Note()).ra))
 
     def add(
-        self, survey: Survey, names: list[str], codes: Array, headers: Array, data: Array, messages: Array | None = None
+        self,
+        survey: Survey,
+        names: list[str],
+        codes: Array,
+        headers: Array,
+        data: Array,
+        messages: Array | None = None,
     ) -> None:
         """Add measurements, each with a header and the place of its id in `names`.
 
@@ -96,7 +106,14 @@ class Timeline:
 
     def add_messages(self, survey: Survey, detections: Detections) -> None:
         owners = detections.measurements.owners
-        self.add(survey, detections.object_ids, owners, detections.headers[owners], detections.measurements.points, owners)
+        self.add(
+            survey,
+            detections.object_ids,
+            owners,
+            detections.headers[owners],
+            detections.measurements.points,
+            owners,
+        )
 
     def _spill(self) -> None:
         rows = join_records([*self._pending, blank(_ROW, 0)])
@@ -120,7 +137,9 @@ class Timeline:
         parts: list[bytes] = []
         nights = sorted(self._spans)
         for night in nights:
-            parts += [os.pread(self._file.fileno(), rows * _ROW.itemsize, at) for at, rows in self._spans[night]]
+            parts += [
+                os.pread(self._file.fileno(), rows * _ROW.itemsize, at) for at, rows in self._spans[night]
+            ]
             if night == nights[-1] or sum(map(len, parts)) >= _BATCH_ROWS * _ROW.itemsize:
                 rows, parts = np.frombuffer(b"".join(parts), _ROW), []
                 yield _visits(rows, keys, gaps, noted)
@@ -138,6 +157,8 @@ def _visits(rows: Array, keys: list[tuple[str, str]], gaps: Array, noted: dict[s
     for name, values in noted.items():
         headers[name] = np.where(np.isnan(headers[name]), values[owners], headers[name])
     surveys, ids = zip(*[keys[k] for k in owners.tolist()], strict=True)
-    visits = Detections(list(ids), list(surveys), headers, Curves(rows.take(order)["data"], np.append(firsts, len(rows))))
+    visits = Detections(
+        list(ids), list(surveys), headers, Curves(rows.take(order)["data"], np.append(firsts, len(rows)))
+    )
     order = np.argsort(visits.newest(), kind="stable")
     return visits.take(order[np.isfinite(headers["ra"][order])])
