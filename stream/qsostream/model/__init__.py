@@ -1,0 +1,1 @@
+"""Training, scoring and evaluation, and the model file."""

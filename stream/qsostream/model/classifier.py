@@ -1,0 +1,172 @@
+"""The kernel-density Bayesian classifier, with a training set for each age of light curve."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qsostream.model.features import Quantities, feature_matrix, fitted_bands_needed
+from qsostream.science.compiled import Array
+from qsostream.science.density import Density
+
+UNUSUAL_CEILING = 0.25  # the most that a calibrated model gives an object unlike anything it has seen
+BIN_EDGES = np.round(np.arange(0.4, 4.01, 0.2), 1)
+BIN_COUNT = len(BIN_EDGES) - 1
+OUTSIDE_BINS, BIN_OUTLIER = BIN_COUNT, -1
+# The sets of features that each get their own calibration, by the bands that they do without.
+PATTERNS = ("", "u", "uiz")
+_RATIO_SCALE = 4.0
+
+
+def uses_band(feature: str, bands: str) -> bool:
+    return any(part in bands for part in feature.split("_") if len(part) == 1)
+
+
+def soften(log_ratio: Array) -> Array:
+    """Gaussian kernels overstate the evidence far out in their tails; this is what calibration is linear in."""
+    return _RATIO_SCALE * np.arcsinh(log_ratio / _RATIO_SCALE)
+
+
+def logistic(log_odds: Array) -> Array:
+    return np.exp(-np.logaddexp(0, -log_odds))
+
+
+def prior_log_odds(prior: float) -> float:
+    """For a quasar, given the prior probability of a non-quasar."""
+    return math.log((1 - prior) / prior)
+
+
+def kernel_volume(features: Array, bandwidths: Array) -> Array:
+    """ln of the volume of a kernel over the known features. Adding it to a density takes its units away."""
+    return np.where(np.isnan(features), 0, np.log(bandwidths * math.sqrt(2 * math.pi))).sum(axis=1)
+
+
+@dataclass
+class Stage:
+    """The training set for light curves from `min_baseline` days and `min_epochs` up to the next stage's."""
+
+    min_baseline: float
+    min_epochs: int
+    quasars: Array
+    others: Array
+    bandwidths: Array  # for quasars and for others, by feature
+    calibration: Array  # slope and intercept, by pattern; empty for the plain Bayesian probability
+    rare_levels: (
+        Array  # ln density, less its units, below which quasars and others are seldom found; by pattern
+    )
+    quasar_bins: Array
+    bin_widenings: Array  # each redshift bin's bandwidth over that of all quasars; NaN if it is too thin
+
+    @functools.cached_property
+    def densities(self) -> tuple[Density, Density]:
+        return Density(self.quasars, self.bandwidths[0]), Density(self.others, self.bandwidths[1])
+
+    @functools.cached_property
+    def _bin_densities(self) -> dict[int, tuple[Density, Density | None]]:
+        result = {}
+        for number in np.unique(self.quasar_bins[self.quasar_bins != BIN_OUTLIER]).tolist():
+            own, widening = (
+                self.quasars[self.quasar_bins == number],
+                np.append(self.bin_widenings, np.nan)[number],
+            )
+            inside = Density(own, self.bandwidths[0] * widening) if widening > 0 else None
+            result[number] = (Density(own, self.bandwidths[0]), inside)
+        return result
+
+    def bin_log_densities(self, features: Array, log_others: Array) -> tuple[Array, Array]:
+        """For each redshift bin, the density of its quasars, and that of all else with the other quasars."""
+        parts = self._bin_densities
+        shares = {n: whole.log_density(features) + math.log(whole.count) for n, (whole, _) in parts.items()}
+        inside, outside = np.full((2, len(features), BIN_COUNT), np.nan)
+        for number, (_, density) in parts.items():
+            if density:
+                inside[:, number] = density.log_density(features)
+                rest = [
+                    log_others + math.log(len(self.others)),
+                    *(s for n, s in shares.items() if n != number),
+                ]
+                count = len(self.others) + sum(whole.count for n, (whole, _) in parts.items() if n != number)
+                top = np.max(rest, axis=0)
+                outside[:, number] = top + np.log(np.exp(rest - top).sum(axis=0) / count)
+        return inside, outside
+
+
+class Scores(NamedTuple):
+    """One value an object. One that cannot be scored yet has stage -1 and NaN for the numbers."""
+
+    probability: Array
+    log_quasar_density: Array
+    log_other_density: Array
+    stage: Array
+    unusual: Array
+    features: Array  # the matrix that was scored, with NaN for what was integrated out
+
+
+class BinScores(NamedTuple):
+    """One row an object, one column a redshift bin."""
+
+    probability: Array
+    log_quasar_density: Array
+    log_other_density: Array
+
+
+def stage_numbers(stages: list[tuple[float, int]], baseline: Array, epochs: Array) -> Array:
+    """Stages are sorted; an object belongs to the last one whose baseline and epoch count it reaches."""
+    result = np.zeros(len(baseline), int)
+    for number, (min_baseline, min_epochs) in enumerate(stages):
+        result[(baseline >= min_baseline) & (epochs >= min_epochs)] = number
+    return result
+
+
+@dataclass
+class Classifier:
+    features: list[str]
+    prior: float  # of a non-quasar
+    stages: list[Stage]
+
+    def _patterns(self, features: Array) -> Array:
+        result = np.zeros(len(features), int)
+        for number, bands in enumerate(PATTERNS):
+            if columns := [k for k, name in enumerate(self.features) if uses_band(name, bands)]:
+                result[np.isnan(features[:, columns]).all(axis=1)] = number
+        return result
+
+    def score(self, quantities: Quantities) -> Scores:
+        features = feature_matrix(quantities, self.features)
+        fitted = np.isfinite([quantities[f"A_{band}"] for band in fitted_bands_needed(self.features)]).any(
+            axis=0
+        )
+        edges = [(stage.min_baseline, stage.min_epochs) for stage in self.stages]
+        numbers = stage_numbers(edges, quantities["baseline"], quantities["epochs"])
+        numbers[~fitted | np.isnan(features).all(axis=1)] = -1
+        probability, log_quasar, log_other = np.full((3, len(features)), np.nan)
+        unusual, patterns = np.zeros(len(features), bool), self._patterns(features)
+        for number in np.unique(numbers[numbers >= 0]):
+            rows, stage = np.flatnonzero(numbers == number), self.stages[number]
+            own = features[rows]
+            logs = [density.log_density(own) for density in stage.densities]
+            bare = [
+                log + kernel_volume(own, widths) for log, widths in zip(logs, stage.bandwidths, strict=True)
+            ]
+            unusual[rows] = (np.transpose(bare) < stage.rare_levels[patterns[rows]]).all(axis=1)
+            evidence, ceiling = logs[0] - logs[1], 1.0
+            if len(stage.calibration):
+                slope, intercept = stage.calibration[patterns[rows]].T
+                evidence, ceiling = slope * soften(evidence) + intercept, UNUSUAL_CEILING
+            chance = logistic(evidence + prior_log_odds(self.prior))
+            probability[rows] = np.where(unusual[rows], np.minimum(chance, ceiling), chance)
+            log_quasar[rows], log_other[rows] = logs
+        return Scores(probability, log_quasar, log_other, numbers, unusual, features)
+
+    def score_bins(self, scores: Scores) -> BinScores:
+        inside, outside = np.full((2, len(scores.stage), BIN_COUNT), np.nan)
+        for number in np.unique(scores.stage[scores.stage >= 0]):
+            rows = scores.stage == number
+            densities = self.stages[number].bin_log_densities(
+                scores.features[rows], scores.log_other_density[rows]
+            )
+            inside[rows], outside[rows] = densities
+        with np.errstate(invalid="ignore"):
+            return BinScores(logistic(inside - outside + prior_log_odds(self.prior)), inside, outside)
