@@ -17,3 +17,10 @@ def without_secrets(url: str) -> str:
     """
     scheme, separator, rest = url.rpartition("://")
     return scheme.partition("://")[0] + separator + rest.rpartition("@")[2].partition("?")[0]
+
+
+def refuse_newer(what: str, version: int, known: int) -> None:
+    if version > known:
+        raise QsostreamError(
+            f"{what} has format version {version}, and this release reads up to {known}; upgrade qsostream"
+        )

@@ -1,0 +1,1 @@
+"""The engine and the worker, with their topics and their state in Redis."""

@@ -1,0 +1,50 @@
+"""Messages that could not be used."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+from qsostream.pipeline.broker import Batch, Broker
+from qsostream.pipeline.messages import alert_records
+from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Record, schema_of
+from qsostream.surveys.alert_fields import BadAlert
+from qsostream.surveys.alerts import AlertReader
+from qsostream.surveys.dust import DustMap
+
+WORKER, INGEST = "worker", "ingest"
+_MAX_KEPT_BYTES = 32 << 20
+
+
+def dead_letter(stage: str, batch: Batch, place: int, reason: str) -> Record:
+    key, value, offset = batch.keys[place], batch.values[place], batch.offsets[place]
+    origin = f"{batch.place.topic if stage == INGEST else stage} {batch.place.partition} {offset} ".encode()
+    event_id = hashlib.blake2b(origin + (value or b""), digest_size=16).hexdigest()
+    record = {
+        "event_id": event_id,
+        "reason": reason,
+        "stage": stage,
+        "source_topic": batch.place.topic,
+        "source_partition": batch.place.partition,
+        "source_offset": offset,
+        "size": len(value or b""),
+        "key": key,
+        "value": value and value[:_MAX_KEPT_BYTES],
+    }
+    return event_id.encode(), schema_of(DEAD_LETTERS).encode(record)
+
+
+def send_again(
+    letters: Iterable[dict[str, Any]], broker: Broker, alerts: AlertReader, dust: DustMap | None
+) -> tuple[int, int]:
+    """Put each distinct message back on the detections topic. Returns how many went, and how many alerts still cannot."""
+    seen, sent, unreadable = set(), 0, 0
+    for letter in letters:
+        key, value = letter["key"], letter["value"]
+        if (digest := hashlib.blake2b(value or b"").digest()) in seen:
+            continue
+        seen.add(digest)
+        outcomes = alerts.message(value, key) if letter["stage"] == INGEST else []
+        failed = any(isinstance(outcome, BadAlert) for outcome in outcomes)
+        broker.send({DETECTIONS: alert_records(outcomes, dust) if outcomes else [(key, value)]})
+        sent, unreadable = sent + (not failed), unreadable + failed
+    return sent, unreadable

@@ -1,0 +1,122 @@
+"""The engine: a pure function from (states, messages) to (states, events)."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qsostream.model.file import Model
+from qsostream.pipeline.announcing import Changes, announce
+from qsostream.pipeline.state import States
+from qsostream.pipeline.topics import Outgoing
+from qsostream.science.compiled import Array, kernel
+from qsostream.science.curves import run_starts
+from qsostream.science.measures import advance
+from qsostream.surveys.detections import Detections, group_by_object, to_points
+from qsostream.surveys.profile import Survey, built_in_surveys, rules_of
+
+# What becomes of a message. Every message is counted under exactly one.
+APPLIED, REPEATS, SKIPPED, REFUSED = OUTCOMES = ("applied", "repeats", "skipped", "dead_letters")
+UNUSABLE = "unusable_measurements"
+
+
+@dataclass
+class Result:
+    states: States
+    events: Outgoing
+    counts: Counter[str]  # of the messages that were not refused
+    refusals: dict[int, str]  # reasons, by place among the messages
+
+
+@kernel
+def _follow_objects(
+    summaries: Array, firsts: Array, headers: Array, times: Array, changed: Array, asks: Array, model: int
+) -> None:
+    """Bring each summary up to date, and leave in `headers` and `times` what it said after each message.
+
+    The newest message gives the position and the largest E(B-V) stands, whatever order they come in.
+    """
+    for item in range(len(summaries)):
+        summary = summaries[item]
+        for k in range(firsts[item], firsts[item + 1]):
+            header = headers[k]
+            if not asks[k]:
+                if (times[k], header["ra"], header["dec"]) > (summary["mjd"], summary["ra"], summary["dec"]):
+                    changed[k] |= header["ra"] != summary["ra"] or header["dec"] != summary["dec"]
+                    summary["mjd"], summary["ra"], summary["dec"] = times[k], header["ra"], header["dec"]
+                if not (np.isnan(header["ebv"]) or header["ebv"] <= summary["ebv"]):
+                    summary["ebv"], changed[k] = header["ebv"], True
+                summary["simulated"] |= header["simulated"]
+            if changed[k] or (asks[k] and summary["model"] != model):
+                summary["model"], changed[k] = model, True
+            header["ra"], header["dec"], times[k] = summary["ra"], summary["dec"], summary["mjd"]
+            header["ebv"], header["simulated"] = summary["ebv"], summary["simulated"]
+
+
+@dataclass
+class Engine:
+    model: Model
+    surveys: dict[str, Survey] = field(default_factory=lambda: dict(built_in_surveys()))
+    catch_up: bool = False  # score each object once a batch, not once a message
+    elasticc: bool = False
+
+    def _admit(self, detections: Detections, stored: dict[str, bytes | None]) -> tuple[Array, dict[int, str]]:
+        """The messages that can be applied, and why others cannot. A request for an unknown object is neither."""
+        surveys = {name: States.survey_of(name, blob) for name, blob in stored.items() if blob}
+        admitted, refusals, sizes = [], {}, np.diff(detections.measurements.starts).tolist()
+        for k, (name, survey, size) in enumerate(
+            zip(detections.object_ids, detections.surveys, sizes, strict=True)
+        ):
+            own = surveys.setdefault(name, survey) if size else surveys.get(name)
+            if size and own != survey:
+                refusals[k] = f"object {name!r} is already known from survey {own}; use another --namespace"
+            elif own in self.surveys:
+                admitted.append(k)
+                detections.surveys[k] = own or survey
+        return np.array(admitted, np.int64), refusals
+
+    def process(self, stored: Sequence[bytes | None], detections: Detections) -> Result:
+        """`stored` has the state of each distinct object, in the order in which the messages first name them."""
+        blobs = dict(zip(dict.fromkeys(detections.object_ids), stored, strict=True))
+        detections = Detections(
+            detections.object_ids, list(detections.surveys), detections.headers, detections.measurements
+        )
+        admitted, refusals = self._admit(detections, blobs)
+        counts = Counter({SKIPPED: len(detections) - len(admitted) - len(refusals)})
+        ids, order, firsts = group_by_object([detections.object_ids[k] for k in admitted.tolist()])
+        states = States.unpack(ids, [blobs[name] for name in ids])
+        if not ids:
+            return Result(states, {}, counts, refusals)
+        events = self._apply(states, detections.take(admitted[order]), firsts, counts)
+        return Result(states, events, counts, refusals)
+
+    def _apply(self, states: States, arrivals: Detections, firsts: Array, counts: Counter[str]) -> Outgoing:
+        summaries, lasts = states.summaries, firsts[1:] - 1
+        owners = np.repeat(np.arange(len(summaries)), np.diff(firsts))
+        names = [arrivals.surveys[k] for k in lasts.tolist()]
+        summaries["survey"] = names
+        rules = rules_of([self.surveys[name] for name in names])
+        points, wanted = to_points(arrivals, self.surveys), np.full(len(arrivals), not self.catch_up)
+        wanted[lasts] = True
+        states.curves, history, changed = advance(
+            states.curves, summaries["measures"], rules, points, firsts, wanted
+        )
+        summaries["measures"] = history[lasts]
+        times, asks = arrivals.newest(), np.diff(arrivals.measurements.starts) == 0
+        _follow_objects(summaries, firsts, arrivals.headers, times, changed, asks, int(self.model.id, 16))
+
+        empty = (np.diff(points.starts) == 0) & ~asks
+        counts[SKIPPED] += int(empty.sum())
+        counts[APPLIED] += int((changed & ~empty).sum())
+        counts[REPEATS] += int((~changed & ~empty).sum())
+        counts[UNUSABLE] += len(arrivals.measurements.points) - len(points.points)
+        rows = lasts[np.diff(run_starts(changed)[firsts]) > 0] if self.catch_up else np.flatnonzero(changed)
+        if not len(rows):
+            return {}
+        keys = [arrivals.object_ids[k].encode() for k in rows.tolist()]
+        surveys = [self.surveys[arrivals.surveys[k]] for k in rows.tolist()]
+        changes = Changes(
+            owners[rows], keys, surveys, arrivals.headers.take(rows), times[rows], history.take(rows, axis=0)
+        )
+        return announce(changes, summaries, self.model, self.elasticc)

@@ -1,0 +1,149 @@
+"""Turns an outside cluster's alerts into keyed detections, each exactly once.
+
+The outside cluster cannot join a transaction on ours. So the offset reached in each of its partitions
+is committed on our broker, in the same transaction as the detections that it gave.
+"""
+
+import hashlib
+import logging
+import re
+import threading
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from qsostream.errors import QsostreamError
+from qsostream.pipeline.broker import Batch, Broker, Fenced, Place, Publisher
+from qsostream.pipeline.dead_letters import INGEST, dead_letter
+from qsostream.pipeline.kafka_client import TIMEOUT, Cluster, KafkaReader
+from qsostream.pipeline.messages import alert_records
+from qsostream.pipeline.service import Service
+from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Outgoing
+from qsostream.surveys.alert_fields import BadAlert, SkippedAlert
+from qsostream.surveys.alerts import AlertReader
+from qsostream.surveys.dust import DustMap
+
+log = logging.getLogger(__name__)
+
+ALERTS = "alerts"
+_BATCH_SIZE = 200
+
+
+@dataclass
+class IngestLane:
+    offset: int
+    open_publisher: Callable[[], Publisher]
+    publisher: (
+        Publisher | None
+    )  # closed while there is nothing to read: a year of nightly topics has thousands
+
+    def close(self) -> None:
+        if self.publisher:
+            self.publisher.close()
+        self.publisher = None
+
+
+class Ingest(Service[IngestLane]):
+    def __init__(
+        self,
+        source: Cluster,
+        pattern: str,
+        group: str,
+        broker: Broker,
+        alerts: AlertReader,
+        dust: DustMap | None,
+    ) -> None:
+        try:
+            self._pattern = re.compile(pattern := f"^({pattern.removeprefix('^').removesuffix('$')})$")
+        except re.error as error:
+            raise QsostreamError(f"the topic pattern is not a regular expression: {error}") from None
+        broker.create_topics(None)
+        self._source, self._group, self._broker, self._alerts, self._dust = (
+            source,
+            group,
+            broker,
+            alerts,
+            dust,
+        )
+        self._reader = KafkaReader(source, group, pattern)
+        self._active: set[Place] = set()
+        self._counting = threading.Lock()
+        super().__init__(self._reader, _BATCH_SIZE)
+        if not self._places():
+            log.warning("no topic on %s matches %s yet", source.name, pattern)
+
+    def _places(self) -> list[Place]:
+        with self._source.errors_named():
+            topics = self._source.admin.list_topics(timeout=TIMEOUT).topics
+        return [
+            Place(name, p)
+            for name, topic in topics.items()
+            if self._pattern.match(name)
+            for p in topic.partitions
+        ]
+
+    def _ledger(self, place: Place) -> str:
+        origin = hashlib.blake2b(f"{self._source.identity} {self._group}".encode(), digest_size=4).hexdigest()
+        return f"ingest.{origin}.{place.topic}.{place.partition}"
+
+    def _resume_at(self, place: Place, committed: int | None) -> int:
+        (held,) = self._source.bounds([place])
+        if committed is None:  # ours expires on a quiet partition; the source's own record is the fallback
+            (committed,) = self._source.committed(self._group, [place])
+        if committed is not None and committed < held.start:
+            log.warning("%d alerts of %s expired before they were read", held.start - committed, place)
+        return committed if committed is not None and held.start <= committed <= held.stop else held.start
+
+    def claim(self, place: Place) -> IngestLane:
+        publisher = self._broker.publisher(self._ledger(place), 0)
+        lane = IngestLane(
+            self._resume_at(place, publisher.committed),
+            lambda: self._broker.publisher(self._ledger(place), 0),
+            publisher,
+        )
+        self._active.add(place)
+        return lane
+
+    def upkeep(self) -> None:
+        for place in self.lanes.keys() - self._active:
+            self.lanes[place].close()
+        self._active = set()
+
+    def handle(self, lane: IngestLane, batch: Batch) -> Callable[[], None]:
+        self._active.add(batch.place)
+        outgoing: Outgoing = {DETECTIONS: [], DEAD_LETTERS: []}
+        counts = Counter({ALERTS: len(batch.values)})
+        for place, (key, value) in enumerate(zip(batch.keys, batch.values, strict=True)):
+            outcomes = self._alerts.message(value, key)
+            outgoing[DETECTIONS] += alert_records(outcomes, self._dust)
+            counts.update(f"skipped:{outcome}" for outcome in outcomes if isinstance(outcome, SkippedAlert))
+            if reasons := [str(outcome) for outcome in outcomes if isinstance(outcome, BadAlert)]:
+                outgoing[DEAD_LETTERS].append(dead_letter(INGEST, batch, place, reasons[0]))
+        counts.update({"detections": len(outgoing[DETECTIONS]), "dead_letters": len(outgoing[DEAD_LETTERS])})
+
+        def publish() -> None:
+            if lane.publisher is None:
+                lane.publisher = lane.open_publisher()
+                if (lane.publisher.committed or 0) > lane.offset:  # another process got here in the meantime
+                    raise Fenced
+            lane.publisher.commit(outgoing, batch.next_offset)
+            lane.offset = batch.next_offset
+            self._reader.mark(batch.place, lane.offset)
+            with self._counting:
+                self.counts.update(counts)
+
+        return publish
+
+    def caught_up(self) -> bool:
+        places = self._places()
+        if self.reader.assigned is None:
+            return not places
+        marks = self._source.committed(self._group, places) if places else []
+        reached = [
+            self.lanes[place].offset if place in self.lanes else mark or 0
+            for place, mark in zip(places, marks, strict=True)
+        ]
+        return all(
+            own >= held.stop or not held
+            for own, held in zip(reached, self._source.bounds(places), strict=True)
+        )

@@ -1,0 +1,252 @@
+"""A broker on Apache Kafka."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, TopicCollection, TopicPartition
+from confluent_kafka.admin import NewTopic
+
+from qsostream.errors import QsostreamError, Unavailable
+from qsostream.pipeline.broker import Layout, Place
+from qsostream.pipeline.kafka_client import MAX_RECORD_BYTES, TIMEOUT, Cluster, KafkaReader
+from qsostream.pipeline.topics import (
+    CANDIDATES,
+    DEAD_LETTERS,
+    DEFAULT_PARTITIONS,
+    DETECTIONS,
+    ELASTICC,
+    HEADER_BYTES,
+    PHOTOZ,
+    TOPICS,
+    Outgoing,
+    header_of,
+    prefix_of,
+    schema_of,
+)
+from qsostream.surveys.alert_schemas import Registry
+
+# Detections are kept for ever because lost state is rebuilt from them; the rare events, because they are small.
+_KEPT_FOR_EVER = (DETECTIONS, CANDIDATES, PHOTOZ, DEAD_LETTERS)
+_RETENTION_MS = 30 * 86_400_000
+_TRANSACTION_SECONDS = 30
+
+
+class Framing:
+    """Single-object encoding on the wire, or Confluent's framing if there is a registry."""
+
+    def __init__(self, registry: str | None, prefix: str) -> None:
+        self._registry, self._prefix = Registry(registry) if registry else None, prefix
+        self.wire_header = functools.cache(self._wire_header)
+        self._own_header = functools.lru_cache(1024)(self._look_up)
+
+    def _wire_header(self, topic: str) -> bytes:
+        if self._registry:
+            return b"\0" + self._registry.register(
+                f"{self._prefix}{topic}-value", schema_of(topic).plain
+            ).to_bytes(4)
+        return b"" if topic == ELASTICC else schema_of(topic).header  # ELAsTiCC's readers expect a bare body
+
+    def _look_up(self, wire_header: bytes) -> bytes:
+        schema = self._registry and self._registry.schema(int.from_bytes(wire_header[1:]))
+        return header_of(schema) if schema else wire_header
+
+    def unframe(self, value: bytes | None) -> bytes | None:
+        if self._registry and value and value[0] == 0 and len(value) > 5:
+            return self._own_header(value[:5]) + value[5:]
+        return value
+
+    def received(self, topic: str, value: bytes | None) -> bytes | None:
+        return (
+            schema_of(topic).header + (value or b"")
+            if topic == ELASTICC and not self._registry
+            else self.unframe(value)
+        )
+
+
+class KafkaBroker:
+    def __init__(self, cluster: Cluster, namespace: str = "", registry: str | None = None) -> None:
+        self.cluster, self._prefix = cluster, prefix_of(namespace)
+        self._framing = Framing(registry, self._prefix)
+        self._failures: list[KafkaError] = []
+
+    def group_name(self, group: str) -> str:
+        return f"{self._prefix}qsostream.{group}"
+
+    def _places(self, topic: str) -> list[Place]:
+        with self.cluster.errors_named():
+            found = self.cluster.admin.list_topics(timeout=TIMEOUT).topics.get(self._prefix + topic)
+        return (
+            [Place(self._prefix + topic, partition) for partition in sorted(found.partitions)]
+            if found
+            else []
+        )
+
+    def create(self, topics: dict[str, dict[str, Any]], partitions: int) -> None:
+        """Make the topics that are missing, with these settings, and wait until they can be used."""
+        with self.cluster.errors_named():
+            known = self.cluster.admin.list_topics(timeout=TIMEOUT)
+            replicas = min(len(known.brokers), 3)
+            wanted = [
+                NewTopic(name, partitions, replicas, config=config)
+                for name, config in topics.items()
+                if name not in known.topics
+            ]
+            for answer in (
+                self.cluster.admin.create_topics(wanted, request_timeout=3 * TIMEOUT) if wanted else {}
+            ).values():
+                if (error := answer.exception()) and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                    raise error
+        for _ in range(10 * TIMEOUT * bool(wanted)):
+            with contextlib.suppress(Unavailable):
+                self.cluster.bounds([Place(topic.topic, p) for topic in wanted for p in range(partitions)])
+                return
+            time.sleep(0.1)
+
+    def create_topics(self, partitions: int | None) -> Layout:
+        settings = {
+            self._prefix + topic: {
+                "retention.ms": -1 if topic in _KEPT_FOR_EVER else _RETENTION_MS,
+                "max.message.bytes": MAX_RECORD_BYTES if topic == DEAD_LETTERS else MAX_RECORD_BYTES // 4,
+            }
+            for topic in TOPICS
+        }
+        self.create(settings, len(self._places(DETECTIONS)) or partitions or DEFAULT_PARTITIONS)
+        for topic in TOPICS:
+            self._framing.wire_header(topic)
+        return self.layout().expecting(partitions)
+
+    def layout(self) -> Layout:
+        name = self._prefix + DETECTIONS
+        with self.cluster.errors_named():
+            answer = self.cluster.admin.describe_topics(TopicCollection([name]), request_timeout=TIMEOUT)[
+                name
+            ]
+            if (error := answer.exception()) and error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise Unavailable(f"{self.cluster.name} has no topic {name}; replay something first")
+            return Layout(str(answer.result().topic_id), len(answer.result().partitions))
+
+    def bounds(self, topic: str) -> list[range]:
+        return self.cluster.bounds(self._places(topic))
+
+    def committed(self, group: str) -> list[int | None]:
+        return self.cluster.committed(self.group_name(group), self._places(DETECTIONS))
+
+    def has_members(self, group: str) -> bool:
+        name = self.group_name(group)
+        with self.cluster.errors_named():
+            answer = self.cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT)[name]
+            error = answer.exception()
+            return not (error and error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND) and bool(
+                answer.result().members
+            )
+
+    def reader(self, group: str) -> KafkaReader:
+        return KafkaReader(
+            self.cluster, self.group_name(group), self._prefix + DETECTIONS, self._framing.unframe
+        )
+
+    def publisher(self, group: str, partition: int) -> "KafkaPublisher":
+        return KafkaPublisher(self, self.group_name(group), Place(self._prefix + DETECTIONS, partition))
+
+    def produce(self, producer: Any, outgoing: Outgoing) -> None:
+        for topic, records in outgoing.items():
+            name, own, wire = topic, b"", b""
+            if topic in TOPICS:
+                name, own, wire = (
+                    self._prefix + topic,
+                    schema_of(topic).header,
+                    self._framing.wire_header(topic),
+                )
+            for key, value in records:
+                if wire != own and value and value.startswith(own):
+                    value = wire + value[HEADER_BYTES:]
+                while True:
+                    try:
+                        producer.produce(name, value, key)
+                        break
+                    except BufferError:
+                        producer.poll(0.1)
+
+    @functools.cached_property
+    def _sender(self) -> Any:
+        reports = {
+            "delivery.report.only.error": True,
+            "on_delivery": lambda error, _: self._failures.append(error),
+        }
+        return self.cluster.producer({**reports, "message.timeout.ms": 120_000})
+
+    def send(self, outgoing: Outgoing) -> None:
+        """A topic that is not one of the pipeline's own is named in full, and its values go as they are."""
+        with self.cluster.errors_named():
+            self.produce(self._sender, outgoing)
+            while self._sender.flush(0.5):
+                pass
+            if self._failures:
+                raise KafkaException(self._failures.pop())
+
+    def follow(self, topic: str, from_start: bool) -> Iterator[list[bytes | None]]:
+        places = self._places(topic)
+        starts = (
+            [OFFSET_BEGINNING] * len(places)
+            if from_start
+            else [held.stop for held in self.cluster.bounds(places)]
+        )
+        return self._follow(topic, dict(zip(places, starts, strict=True)))
+
+    def _follow(self, topic: str, starts: dict[Place, int]) -> Iterator[list[bytes | None]]:
+        while not starts:  # a subscriber may start before the topic exists
+            yield []
+            time.sleep(0.3)
+            starts = dict.fromkeys(self._places(topic), OFFSET_BEGINNING)
+        settings = {"enable.partition.eof": True, "auto.offset.reset": "earliest"}
+        with contextlib.closing(self.cluster.consumer(self.group_name("subscriber"), settings)) as consumer:
+            consumer.assign([TopicPartition(*place, offset) for place, offset in starts.items()])
+            behind, heard = {place.partition for place in starts}, time.monotonic()
+            while True:
+                values = []
+                for message in consumer.consume(2000, 0.05):
+                    heard = time.monotonic()
+                    if not message.error():
+                        values.append(self._framing.received(topic, message.value()))
+                        behind.add(message.partition())
+                    elif message.error().code() == KafkaError._PARTITION_EOF:
+                        behind.discard(message.partition())
+                    elif "AUTHORIZATION" in message.error().name():
+                        raise QsostreamError(f"{self.cluster.name}: {message.error().str()}")
+                # Silence is idleness only once the end has been reached.
+                if values or not behind or time.monotonic() - heard > _TRANSACTION_SECONDS:
+                    yield values
+
+
+class KafkaPublisher:
+    """A transactional id for each partition, so that a new owner at once aborts what the last one left open."""
+
+    def __init__(self, broker: KafkaBroker, group: str, place: Place) -> None:
+        self._broker, self._place, cluster = broker, place, broker.cluster
+        with contextlib.closing(cluster.consumer(group)) as outsider:
+            self._group = outsider.consumer_group_metadata()
+        identity = {
+            "transactional.id": f"{group}.{place.partition}",
+            "transaction.timeout.ms": 1000 * _TRANSACTION_SECONDS,
+        }
+        self._producer = cluster.producer(identity)
+        with cluster.errors_named():
+            self._producer.init_transactions(2 * TIMEOUT)
+        (self.committed,) = cluster.committed(group, [place], stable=True)
+
+    def commit(self, outgoing: Outgoing, offset: int) -> None:
+        with self._broker.cluster.errors_named():
+            self._producer.begin_transaction()
+            self._broker.produce(self._producer, outgoing)
+            self._producer.send_offsets_to_transaction(
+                [TopicPartition(*self._place, offset)], self._group, 2 * TIMEOUT
+            )
+            self._producer.commit_transaction(2 * TIMEOUT)
+        self.committed = offset
+
+    def close(self) -> None:
+        self._producer.purge(blocking=False)
+        del self._producer

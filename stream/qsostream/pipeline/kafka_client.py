@@ -1,0 +1,239 @@
+"""Connections to a Kafka cluster: settings, errors in plain words, and reading as a member of a group."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import unquote
+
+from confluent_kafka import (
+    Consumer,
+    ConsumerGroupTopicPartitions,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, OffsetSpec
+
+from qsostream.errors import QsostreamError, Unavailable, without_secrets
+from qsostream.pipeline.broker import Batch, Fenced, Place
+
+TIMEOUT = 10  # seconds, for one request
+MAX_RECORD_BYTES = 34 << 20
+_FENCED = {KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH}
+_HOPELESS = (
+    "AUTHORIZATION",
+    "INVALID_ARG",
+    "TOO_LARGE",
+    "INVALID_REPLICATION",
+    "INVALID_CONFIG",
+    "TOPIC_EXCEPTION",
+)
+_PROTOCOLS = {"kafka": "PLAINTEXT", "kafkas": "SSL"}
+
+
+def is_kafka(url: str) -> bool:
+    return url.partition("://")[0] in _PROTOCOLS and "://" in url
+
+
+class Cluster:
+    """`kafka://[user:password@]host:port[,host:port]`, or `kafkas://` for TLS. Options go to librdkafka."""
+
+    def __init__(self, url: str, options: Mapping[str, str]) -> None:
+        if not is_kafka(url):
+            raise QsostreamError(f"'{without_secrets(url)}' is not a Kafka URL such as kafka://host:9092")
+        scheme, _, rest = url.partition("://")
+        account, _, servers = rest.rpartition("@")
+        self.name, self._trouble = f"Kafka at {without_secrets(url)}", ""
+        self._settings: dict[str, Any] = {
+            "bootstrap.servers": servers.rstrip("/"),
+            "security.protocol": _PROTOCOLS[scheme],
+        }
+        if account:
+            user, _, password = map(unquote, account.partition(":"))
+            self._settings |= {
+                "security.protocol": f"SASL_{_PROTOCOLS[scheme]}",
+                "sasl.mechanism": "SCRAM-SHA-512",
+            }
+            self._settings |= {"sasl.username": user, "sasl.password": password}
+        self.options = {
+            "sasl.mechanism" if key == "sasl.mechanisms" else key: value for key, value in options.items()
+        }
+        self.admin: Any = self._client(AdminClient, {}, {})
+        self.identity: str = self._greet()
+
+    def _note(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._trouble = error.str()
+
+    def _client(self, kind: Any, defaults: dict[str, Any], essential: dict[str, Any]) -> Any:
+        # librdkafka writes to stderr itself; its errors come back through error_cb, unless debugging is asked for.
+        quiet = {} if "debug" in self.options else {"log_level": 0}
+        settings = {
+            "reconnect.backoff.max.ms": 1000,
+            **quiet,
+            **defaults,
+            **self._settings,
+            **self.options,
+            **essential,
+        }
+        try:
+            return kind(settings | {"error_cb": self._note})
+        except (KafkaException, ValueError) as error:
+            raise QsostreamError(f"{self.name}: {getattr(error.args[0], 'str', lambda: error)()}") from None
+
+    def _greet(self) -> str:
+        for _ in range(TIMEOUT):
+            try:
+                return str(self.admin.list_topics(timeout=1).cluster_id)
+            except KafkaException:
+                self.admin.poll(0)
+                if "Authentication failed" in self._trouble:
+                    raise QsostreamError(f"{self.name} refused the user name or password") from None
+        raise Unavailable(f"cannot reach {self.name}" + (f": {self._trouble}" if self._trouble else ""))
+
+    def producer(self, essential: dict[str, Any]) -> Any:
+        defaults = {
+            "compression.type": "lz4",
+            "linger.ms": 10,
+            "message.max.bytes": MAX_RECORD_BYTES,
+            "retry.backoff.ms": 20,
+        }
+        return self._client(
+            Producer, defaults, {"enable.idempotence": True, "partitioner": "consistent_random", **essential}
+        )
+
+    def consumer(self, group: str, essential: dict[str, Any] | None = None) -> Any:
+        defaults = {
+            "fetch.wait.max.ms": 50,
+            "fetch.queue.backoff.ms": 10,
+            "queued.max.messages.kbytes": 16_384,
+        }
+        defaults |= {
+            "session.timeout.ms": 10_000,
+            "heartbeat.interval.ms": 1000,
+            "topic.metadata.refresh.interval.ms": 10_000,
+        }
+        fixed = {"group.id": group, "enable.auto.commit": False, "isolation.level": "read_committed"}
+        return self._client(Consumer, defaults, fixed | (essential or {}))
+
+    @contextmanager
+    def errors_named(self) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as exception:
+            error = exception.args[0]
+            if error.code() in _FENCED:
+                raise Fenced from exception
+            kind = QsostreamError if any(word in error.name() for word in _HOPELESS) else Unavailable
+            raise kind(f"{self.name}: {error.str()}") from exception
+
+    def bounds(self, places: list[Place]) -> list[range]:
+        def ask(spec: Any) -> list[int]:
+            partitions = [TopicPartition(*place) for place in places]
+            answers = self.admin.list_offsets(
+                dict.fromkeys(partitions, spec),
+                isolation_level=IsolationLevel.READ_UNCOMMITTED,
+                request_timeout=TIMEOUT,
+            )
+            return [answers[partition].result().offset for partition in partitions]
+
+        with self.errors_named():
+            return list(map(range, ask(OffsetSpec.earliest()), ask(OffsetSpec.latest()))) if places else []
+
+    def committed(self, group: str, places: list[Place], stable: bool = False) -> list[int | None]:
+        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*place) for place in places])
+        with self.errors_named():
+            answer = self.admin.list_consumer_group_offsets(
+                [request], require_stable=stable, request_timeout=TIMEOUT
+            )
+            found = {}
+            for partition in answer[group].result().topic_partitions:
+                if partition.error:
+                    raise KafkaException(partition.error)
+                found[Place(partition.topic, partition.partition)] = partition.offset
+        return [found[place] if found.get(place, -1) >= 0 else None for place in places]
+
+
+class KafkaReader:
+    """One consumer keeps the membership alive in a thread, so a wait for Redis costs no rebalance. Another reads."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        group: str,
+        subscription: str,
+        unframe: Callable[[bytes | None], bytes | None] | None = None,
+    ) -> None:
+        self._cluster, self._unframe = cluster, unframe
+        self._positions: dict[Place, int] = {}
+        self.assigned: frozenset[Place] | None = None
+        self._failure: KafkaError | None = None
+        self._fetcher = cluster.consumer(group, {"enable.partition.eof": True, "auto.offset.reset": "error"})
+        self._member = cluster.consumer(
+            group, {"partition.assignment.strategy": "roundrobin", "group.protocol": "classic"}
+        )
+        self._member.subscribe([subscription], on_assign=self._on_assign, on_lost=self._on_lost)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._stay_in_group, daemon=True)
+        self._thread.start()
+
+    def _on_assign(self, member: Any, partitions: list[TopicPartition]) -> None:
+        member.assign([])
+        self.assigned = frozenset(Place(own.topic, own.partition) for own in partitions)
+
+    def _on_lost(self, member: Any, partitions: list[TopicPartition]) -> None:
+        self.assigned = None
+
+    def _stay_in_group(self) -> None:
+        while not self._closing.is_set():
+            message = self._member.poll(0.1)
+            if message is not None and message.error() and "AUTHORIZATION" in message.error().name():
+                self._failure = message.error()
+        self._member.close()
+
+    def start(self, place: Place, offset: int) -> None:
+        self.stop(place)
+        self._fetcher.incremental_assign([TopicPartition(*place, offset)])
+        self._positions[place] = offset
+
+    def stop(self, place: Place) -> None:
+        if self._positions.pop(place, None) is not None:
+            self._fetcher.incremental_unassign([TopicPartition(*place)])
+
+    def poll(self, limit: int) -> list[Batch]:
+        with self._cluster.errors_named():
+            if self._failure:
+                raise KafkaException(self._failure)
+            batches: dict[Any, Batch] = {}
+            for message in self._fetcher.consume(limit, 0.05):
+                place, error, offset = (
+                    (message.topic(), message.partition()),
+                    message.error(),
+                    message.offset(),
+                )
+                if error and error.code() != KafkaError._PARTITION_EOF:
+                    raise KafkaException(error)  # the caller starts again from what it has stored
+                if (batch := batches.get(place)) is None:
+                    batch = batches[place] = Batch(Place(*place), self._positions[Place(*place)])
+                if error:
+                    batch.next_offset = max(batch.next_offset, offset)
+                elif offset >= batch.next_offset:
+                    batch.offsets.append(offset)
+                    batch.keys.append(message.key())
+                    batch.values.append(self._unframe(message.value()) if self._unframe else message.value())
+                    batch.next_offset = offset + 1
+        fresh = [batch for batch in batches.values() if batch.next_offset > self._positions[batch.place]]
+        self._positions |= {batch.place: batch.next_offset for batch in fresh}
+        return fresh
+
+    def mark(self, place: Place, offset: int) -> None:
+        """Commit an offset without waiting, for the cluster's own lag monitors."""
+        self._member.commit(offsets=[TopicPartition(*place, offset)], asynchronous=True)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._fetcher.close()
+        self._thread.join(TIMEOUT)

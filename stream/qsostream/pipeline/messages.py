@@ -1,0 +1,171 @@
+"""Detections to and from the bytes of the detections topic.
+
+Every field of a measurement has a fixed width in Avro, so an array of them is a NumPy record array as it stands.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qsostream.pipeline.columnar import encode_columns, encode_value
+from qsostream.pipeline.topics import DETECTIONS, HEADER_BYTES, Record, check_header, schema_of
+from qsostream.science.compiled import Array
+from qsostream.science.curves import Curves, run_starts
+from qsostream.science.points import BANDS
+from qsostream.surveys.alerts import Outcome
+from qsostream.surveys.detections import (
+    HEADER,
+    MAX_EBV,
+    MAX_ID_BYTES,
+    MAX_MEASUREMENTS,
+    MAX_MJD,
+    MEASUREMENT,
+    Detections,
+    blank,
+)
+from qsostream.surveys.dust import DustMap
+from qsostream.surveys.profile import Survey
+
+MAX_MESSAGE_BYTES = 500_000
+_PLACE = np.dtype([(name, HEADER[name]) for name in ("ra", "dec", "ebv", "simulated")])
+_ROW_BYTES, _PLACE_BYTES = MEASUREMENT.itemsize, _PLACE.itemsize
+
+
+@functools.cache
+def _block_start(count: int) -> bytes:
+    return encode_value("long", count) if count else b""
+
+
+def encode_detections(detections: Detections) -> list[Record]:
+    keys = [name.encode() for name in detections.object_ids]
+    columns = {name: detections.headers[name] for name in HEADER.names or ()}
+    texts = {"object_id": keys, "survey": [name.encode() for name in detections.surveys]}
+    heads = encode_columns(schema_of(DETECTIONS), {**columns, **texts}, len(keys), slice(-1))
+    measurements = detections.measurements.points.copy()
+    measurements["band"] *= 2  # an enum is its number in zigzag form
+    data, starts = measurements.tobytes(), detections.measurements.starts.tolist()
+    return [
+        (
+            key,
+            b"".join((head, _block_start(stop - start), data[start * _ROW_BYTES : stop * _ROW_BYTES], b"\0")),
+        )
+        for key, head, start, stop in zip(keys, heads, starts, starts[1:], strict=False)
+    ]
+
+
+def alert_records(outcomes: Iterable[Outcome], dust: DustMap | None) -> list[Record]:
+    records = []
+    for detections in outcomes:
+        if isinstance(detections, Detections):
+            if dust:
+                dust.fill(detections)
+            records += encode_detections(detections)
+    return records
+
+
+def rescore_requests(object_ids: Iterable[str]) -> list[Record]:
+    ids = list(object_ids)
+    nothing = Curves(blank(MEASUREMENT, 0), np.zeros(len(ids) + 1, np.int64))
+    return encode_detections(Detections(ids, [""] * len(ids), blank(HEADER, len(ids)), nothing))
+
+
+def _read_long(value: bytes, at: int) -> tuple[int, int]:
+    if (number := value[at]) < 128:
+        return (number >> 1) ^ -(number & 1), at + 1
+    number = 0
+    for shift in range(0, 70, 7):
+        number, at = number | (value[at] & 127) << shift, at + 1
+        if value[at - 1] < 128 and number < 1 << 64:
+            return (number >> 1) ^ -(number & 1), at
+    raise ValueError("the Avro record does not follow its schema")
+
+
+def _split(value: bytes) -> tuple[str, str, int, bytes, bytes]:
+    size, at = _read_long(value, HEADER_BYTES)
+    if not 0 < size <= MAX_ID_BYTES:
+        raise ValueError(f"the object id must be 1 to {MAX_ID_BYTES} bytes, not {size}")
+    object_id = value[at : at + size].decode()
+    size, at = _read_long(value, at + size)
+    survey = value[at : at + abs(size)].decode()
+    source_id, at = _read_long(value, at + abs(size))
+    place = value[at : at + _PLACE_BYTES]
+    count, at = _read_long(value, at + _PLACE_BYTES)
+    rows = b""
+    while count:
+        if count < 0:  # then the block's size follows
+            count, at = -count, _read_long(value, at)[1]
+        if count + len(rows) // _ROW_BYTES > MAX_MEASUREMENTS:
+            raise ValueError(f"the message has more than {MAX_MEASUREMENTS} measurements")
+        rows += value[at : at + count * _ROW_BYTES]
+        count, at = _read_long(value, at + count * _ROW_BYTES)
+    if at != len(value):
+        raise ValueError("bytes are left over after the Avro record")
+    return object_id, survey, source_id, place, rows
+
+
+class Decoded(NamedTuple):
+    detections: Detections
+    places: Array  # of each sound message among the values
+    refusals: dict[int, str]  # the reason for each of the others
+
+
+def _impossible(detections: Detections, surveys: dict[str, Survey]) -> dict[int, str]:
+    headers, (rows, starts) = detections.headers, detections.measurements
+    owners, measured, names = (
+        detections.measurements.owners,
+        np.diff(starts) > 0,
+        np.array(detections.surveys),
+    )
+    problems = {
+        "the position is not on the sky": ~((np.abs(headers["ra"]) <= 360) & (np.abs(headers["dec"]) <= 90)),
+        f"E(B-V) is not between 0 and {MAX_EBV}": (headers["ebv"] < 0) | (headers["ebv"] >= MAX_EBV),
+        "a time is not an MJD": np.bincount(owners, ~(np.abs(rows["mjd"]) < MAX_MJD), len(headers)) > 0,
+    }
+    for name in set(detections.surveys):
+        if name not in surveys:
+            problems[f"unknown survey {name[:40]!r}; start the worker with --survey FILE"] = names == name
+            continue
+        foreign = ~np.isin(rows["band"], [2 * BANDS.index(band) for band in surveys[name].bands])
+        problems[f"a band is not one of {name}'s"] = (names == name) & (
+            np.bincount(owners, foreign, len(headers)) > 0
+        )
+    return {
+        k: reason for reason, found in problems.items() for k in np.flatnonzero(found & measured).tolist()
+    }
+
+
+def decode_detections(values: Sequence[bytes | None], surveys: dict[str, Survey]) -> Decoded:
+    header, parts, places, refusals = schema_of(DETECTIONS).header, [], [], {}
+    for place, value in enumerate(values):
+        try:
+            if value is None or len(value) <= HEADER_BYTES or not value.startswith(header):
+                check_header(value, header)
+            elif len(value) > MAX_MESSAGE_BYTES:
+                raise ValueError(f"the message has {len(value)} bytes, over the limit of {MAX_MESSAGE_BYTES}")
+            else:
+                parts.append(_split(value))
+                places.append(place)
+        except IndexError:
+            refusals[place] = "the message is truncated"
+        except UnicodeDecodeError:
+            refusals[place] = "the object id or survey is not UTF-8"
+        except ValueError as error:
+            refusals[place] = str(error)
+    ids, names, source_ids, positions, rows = zip(*parts, strict=True) if parts else [()] * 5
+    headers, fixed = blank(HEADER, len(parts)), np.frombuffer(b"".join(positions), _PLACE)
+    headers[list(_PLACE.names or ())], headers["source_id"] = fixed, source_ids
+    starts = run_starts(list(map(len, rows))) // _ROW_BYTES
+    detections = Detections(
+        list(ids), list(names), headers, Curves(np.frombuffer(bytearray().join(rows), MEASUREMENT), starts)
+    )
+    sound = np.array(places, np.int64)
+    if impossible := _impossible(detections, surveys):
+        refusals |= {places[k]: reason for k, reason in impossible.items()}
+        kept = np.setdiff1d(np.arange(len(places)), list(impossible))
+        detections, sound = detections.take(kept), sound[kept]
+    detections.measurements.points["band"] //= 2
+    with np.errstate(invalid="ignore"):  # a request to rescore has no position
+        detections.headers["ra"] %= 360
+    return Decoded(detections, sound, refusals)

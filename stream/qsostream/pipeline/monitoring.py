@@ -1,0 +1,83 @@
+"""Prometheus metrics and a health check for a running service."""
+
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from qsostream.errors import QsostreamError
+from qsostream.pipeline.service import Service
+
+_STUCK_SECONDS = 120
+
+
+def complaint(service: Service[Any]) -> str:
+    """Why the service is not healthy, or nothing if it is."""
+    return service.trouble or (
+        "the loop is stuck" if time.monotonic() - service.last_round > _STUCK_SECONDS else ""
+    )
+
+
+class _ServiceCollector(Collector):
+    def __init__(self, service: Service[Any]) -> None:
+        self._service = service
+
+    def collect(self) -> Iterable[Metric]:
+        families: dict[str, CounterMetricFamily] = {}
+        for key, count in sorted(dict(self._service.counts).items()):
+            name, _, kind = key.partition(":")
+            labels = ["kind"] if kind else []
+            family = CounterMetricFamily(
+                f"qsostream_{name}", f"{name} since this process started", labels=labels
+            )
+            families.setdefault(name, family).add_metric([kind], count)
+        offsets = GaugeMetricFamily(
+            "qsostream_offset", "Next offset of each partition held", labels=["topic", "partition"]
+        )
+        for place, lane in dict(self._service.lanes).items():
+            offsets.add_metric([place.topic, str(place.partition)], lane.offset)
+        healthy = GaugeMetricFamily(
+            "qsostream_healthy", "1 unless waiting for a server", not complaint(self._service)
+        )
+        return [*families.values(), offsets, healthy]
+
+
+@contextmanager
+def serve_monitoring(service: Service[Any], host: str, port: int) -> Iterator[int]:
+    """Serve /metrics and /health, and yield the port."""
+    registry = CollectorRegistry()
+    registry.register(_ServiceCollector(service))
+    ProcessCollector(registry=registry)
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self) -> None:
+            status, kind, body = 404, "text/plain; charset=utf-8", b"try /metrics or /health\n"
+            if self.path == "/metrics":
+                status, kind, body = 200, CONTENT_TYPE_LATEST, generate_latest(registry)
+            elif self.path in ("/health", "/healthz"):
+                trouble = complaint(service)
+                status, body = 503 if trouble else 200, f"{trouble or 'ok'}\n".encode()
+            self.send_response(status)
+            self.send_header("Content-Type", kind)
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, format: str, *args: Any) -> None:
+            """Scrapes are not worth a line each."""
+
+    try:
+        server = ThreadingHTTPServer((host, port), Handler)
+    except OSError as error:
+        raise QsostreamError(f"cannot serve metrics on {host}:{port}: {error.strerror}") from None
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    with server:
+        try:
+            yield server.server_port
+        finally:
+            server.shutdown()

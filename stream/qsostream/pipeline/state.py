@@ -1,0 +1,98 @@
+"""What is kept of an object between messages: one summary record, and then its points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsostream.errors import QsostreamError, refuse_newer
+from qsostream.science.compiled import Array
+from qsostream.science.curves import Curves, run_starts
+from qsostream.science.measures import MEASURES, UNMEASURED
+from qsostream.science.points import POINT
+from qsostream.surveys.detections import blank
+
+STATE_FORMAT = 1
+_MAGIC = b"QS"
+
+SUMMARY = np.dtype(
+    [
+        ("magic", "S2"),
+        ("format", "u1"),
+        ("survey", "S32"),
+        ("ra", "<f8"),
+        ("dec", "<f8"),
+        ("mjd", "<f8"),  # the newest time seen, whose message gave the position
+        ("ebv", "<f4"),
+        ("simulated", "u1"),
+        ("candidate", "u1"),
+        ("published_z", "<f4"),
+        ("model", "<i8"),  # the id, as a number, of the model that last scored it
+        ("measures", MEASURES, UNMEASURED.shape),
+    ]
+)
+
+
+def _unseen() -> bytes:
+    summary = blank(SUMMARY, 1)
+    summary["magic"], summary["format"], summary["mjd"], summary["measures"] = (
+        _MAGIC,
+        STATE_FORMAT,
+        -1,
+        UNMEASURED,
+    )
+    return summary.tobytes()
+
+
+_UNSEEN = _unseen()
+_START, _SUMMARY_BYTES, _POINT_BYTES = _UNSEEN[:3], SUMMARY.itemsize, POINT.itemsize
+
+
+def _check(name: str, blob: bytes) -> None:
+    if (
+        not blob.startswith(_START)
+        or len(blob) < _SUMMARY_BYTES
+        or (len(blob) - _SUMMARY_BYTES) % _POINT_BYTES
+    ):
+        if blob.startswith(_MAGIC) and len(blob) > 2:
+            refuse_newer(f"the state of object {name!r}", blob[2], STATE_FORMAT)
+        raise QsostreamError(f"the state of object {name!r} in Redis is damaged")
+
+
+@dataclass
+class States:
+    ids: list[str]
+    summaries: Array
+    curves: Curves
+
+    @classmethod
+    def unpack(cls, ids: list[str], stored: Sequence[bytes | None]) -> "States":
+        """None stands for an object that has not been seen."""
+        size, blobs = SUMMARY.itemsize, [memoryview(blob or _UNSEEN) for blob in stored]
+        for name, blob in zip(ids, stored, strict=True):
+            _check(name, blob or _UNSEEN)
+        summaries = np.frombuffer(bytearray().join([blob[:size] for blob in blobs]), SUMMARY)
+        points = np.frombuffer(bytearray().join([blob[size:] for blob in blobs]), POINT)
+        return cls(
+            ids, summaries, Curves(points, run_starts([len(blob) - size for blob in blobs]) // POINT.itemsize)
+        )
+
+    def pack(self) -> list[bytes]:
+        summaries, points = (
+            memoryview(self.summaries.view(np.uint8)),
+            memoryview(self.curves.points.view(np.uint8)),
+        )
+        size, starts = SUMMARY.itemsize, (self.curves.starts * POINT.itemsize).tolist()
+        return [
+            b"".join((summaries[k * size : (k + 1) * size], points[starts[k] : starts[k + 1]]))
+            for k in range(len(self.ids))
+        ]
+
+    @staticmethod
+    def survey_of(name: str, blob: bytes) -> str:
+        _check(name, blob)
+        return blob[3:35].rstrip(b"\0").decode(errors="replace")
+
+    @property
+    def survey_names(self) -> list[str]:
+        return [name.decode() for name in self.summaries["survey"].tolist()]

@@ -1,0 +1,39 @@
+"""How a deployment is doing."""
+
+import time
+from collections import Counter
+from typing import Any
+
+from qsostream.pipeline.broker import Broker, lags
+from qsostream.pipeline.deployment import Deployment
+from qsostream.pipeline.engine import OUTCOMES, UNUSABLE
+from qsostream.pipeline.subscription import read_topic
+from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, DEAD_LETTERS, DETECTIONS, PHOTOZ
+from qsostream.pipeline.worker import MESSAGES
+
+
+def totals(deployment: Deployment) -> dict[str, Any]:
+    """Counts over the whole life of the state. They are written with it, so they are exact."""
+    progress = [partition.progress() for partition in deployment.partitions()]
+    counts = sum((own.counts for own in progress), Counter[str]())
+    return {
+        "model": deployment.model_id(),
+        "objects": sum(own.objects for own in progress),
+        "candidates": sum(own.candidates for own in progress),
+        **{name: counts[name] for name in (MESSAGES, *OUTCOMES, UNUSABLE, "expired")},
+        "events": {topic: counts[f"events:{topic}"] for topic in (CLASSIFICATIONS, CANDIDATES, PHOTOZ)},
+    }
+
+
+def status(deployment: Deployment, broker: Broker | None, seconds: float) -> dict[str, Any]:
+    """The totals, their rates over the next few seconds, and with a broker each partition's lag."""
+    before, start = totals(deployment), time.monotonic()
+    time.sleep(seconds)
+    now, elapsed = totals(deployment), time.monotonic() - start
+    now["messages_per_second"] = round((now[MESSAGES] - before[MESSAGES]) / elapsed, 1)
+    now["events_per_second"] = round(
+        (sum(now["events"].values()) - sum(before["events"].values())) / elapsed, 1
+    )
+    now["lag"] = lags(broker, broker.bounds(DETECTIONS)) if broker else None
+    now["dead_letters_kept"] = sum(1 for _ in read_topic(broker, DEAD_LETTERS, True, 0)) if broker else None
+    return now

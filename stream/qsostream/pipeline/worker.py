@@ -1,0 +1,176 @@
+"""The worker. It alone owns the order of commits, which is what makes each event appear exactly once:
+
+1. On taking a partition, fence the last owner in the broker and in Redis, and publish any outbox it left.
+2. For each batch, one Redis write stores the states, the next offset and the events, as an outbox.
+3. One broker transaction publishes those events and commits the offset. Then the outbox is cleared.
+4. If Redis is behind the broker it has lost data, so messages are applied again with their events muted.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qsostream.errors import QsostreamError
+from qsostream.model.file import Model, default_model
+from qsostream.pipeline.broker import WORKERS, Batch, Broker, Place, Publisher, lags
+from qsostream.pipeline.dead_letters import WORKER, dead_letter
+from qsostream.pipeline.deployment import Deployment
+from qsostream.pipeline.engine import REFUSED, SKIPPED, Engine
+from qsostream.pipeline.messages import decode_detections
+from qsostream.pipeline.outbox import pack_outbox, unpack_outbox
+from qsostream.pipeline.service import Service
+from qsostream.pipeline.state import States
+from qsostream.pipeline.store import Claim, PartitionStore
+from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Outgoing, partition_of
+from qsostream.surveys.profile import Survey, built_in_surveys
+
+log = logging.getLogger(__name__)
+
+MESSAGES = "messages"
+BATCH_SIZE = 2000
+
+
+@dataclass
+class WorkerOptions:
+    model: Model | None = None  # by default the one in use, or else the one in the package
+    surveys: list[Survey] = field(default_factory=list)
+    partitions: int | None = None
+    batch_size: int = BATCH_SIZE
+    catch_up: bool = False
+    elasticc: bool = False
+    expire_seconds: float | None = None
+
+
+@dataclass
+class WorkerLane:
+    store: PartitionStore
+    claim: Claim
+    publisher: Publisher
+    offset: int
+
+    def publish(self, outgoing: Outgoing, offset: int) -> None:
+        self.publisher.commit(outgoing, offset)
+        self.store.clear_outbox(self.claim)
+
+    def close(self) -> None:
+        self.publisher.close()
+
+
+def prepare(broker: Broker, deployment: Deployment, options: WorkerOptions) -> None:
+    """Make the topics and the shared settings, if they are not there."""
+    deployment.join(
+        broker.create_topics(options.partitions), options.model or default_model(), options.surveys
+    )
+    if options.model:
+        deployment.offer(options.model)
+
+
+class Worker(Service[WorkerLane]):
+    def __init__(self, broker: Broker, deployment: Deployment, options: WorkerOptions) -> None:
+        prepare(broker, deployment, options)
+        self._broker, self._deployment, self._options, self._layout = (
+            broker,
+            deployment,
+            options,
+            broker.layout(),
+        )
+        self._engine = Engine(deployment.model(), deployment.surveys(), options.catch_up, options.elasticc)
+        super().__init__(broker.reader(WORKERS), options.batch_size)
+
+    def _rejoin(self) -> None:
+        """Restore the shared settings if Redis lost them, and take up a new model or survey."""
+        own = [survey for name, survey in self._engine.surveys.items() if name not in built_in_surveys()]
+        self._deployment.join(self._layout, self._engine.model, own)
+        self._engine.model, self._engine.surveys = self._deployment.model(), self._deployment.surveys()
+
+    def upkeep(self) -> None:
+        self._rejoin()
+        self._deployment.join(self._broker.layout(), self._engine.model, [])
+        for lane in self.lanes.values():
+            lane.store.verify(lane.claim)
+            if self._options.expire_seconds:
+                lane.store.expire(lane.claim, self._options.expire_seconds)
+
+    def claim(self, place: Place) -> WorkerLane:
+        publisher = self._broker.publisher(WORKERS, place.partition)
+        store = self._deployment.partition(place.partition)
+        claim, held = store.claim(), self._broker.bounds(DETECTIONS)[place.partition]
+        is_new = claim.offset is None and publisher.committed is None
+        lane = WorkerLane(store, claim, publisher, held.start if is_new else claim.offset or 0)
+        if claim.outbox and (publisher.committed or 0) < lane.offset:
+            lane.publish(unpack_outbox(claim.outbox), lane.offset)
+        elif (
+            publisher.committed is None and lane.offset > held.start
+        ):  # Kafka forgets an idle group's offsets
+            lane.publish({}, lane.offset)
+        else:
+            store.clear_outbox(claim)
+        if not held.start <= lane.offset <= held.stop:
+            raise QsostreamError(
+                f"the state needs partition {place.partition} from offset {lane.offset}, but the detections topic holds only "
+                f"{held.start} to {held.stop}: it has expired. Restore Redis from a backup, or use a new --namespace"
+            )
+        if lane.offset < (publisher.committed or 0):
+            log.warning(
+                "Redis is behind on partition %d; rebuilding its state with events muted", place.partition
+            )
+        return lane
+
+    def _process(self, store: PartitionStore, batch: Batch) -> tuple[States, Outgoing, Counter[str]]:
+        detections, places, refusals = decode_detections(batch.values, self._engine.surveys)
+        # Producers that partition by another hash are put right here, or an object would have two states.
+        homes = {
+            name: partition_of(name.encode(), self._layout.partitions) for name in set(detections.object_ids)
+        }
+        strays = []
+        if set(homes.values()) - {batch.place.partition}:
+            at_home = np.array([homes[name] == batch.place.partition for name in detections.object_ids])
+            strays = [
+                (detections.object_ids[k].encode(), batch.values[places[k]]) for k in np.flatnonzero(~at_home)
+            ]
+            detections, places = detections.take(np.flatnonzero(at_home)), places[at_home]
+        result = self._engine.process(store.load(list(dict.fromkeys(detections.object_ids))), detections)
+        refusals |= {int(places[k]): reason for k, reason in result.refusals.items()}
+        letters = [dead_letter(WORKER, batch, place, reason) for place, reason in sorted(refusals.items())]
+        outgoing: Outgoing = {**result.events, DEAD_LETTERS: letters, DETECTIONS: list(strays)}
+        result.counts.update({MESSAGES: len(batch.values), SKIPPED: len(strays), REFUSED: len(letters)})
+        result.counts.update({f"events:{topic}": len(records) for topic, records in result.events.items()})
+        return (
+            result.states,
+            {topic: records for topic, records in outgoing.items() if records},
+            result.counts,
+        )
+
+    def _store(self, lane: WorkerLane, batch: Batch, muted: bool) -> Outgoing:
+        states, outgoing, counts = self._process(lane.store, batch)
+        lane.store.write(
+            lane.claim, batch.next_offset, states, b"" if muted else pack_outbox(outgoing), counts
+        )
+        lane.offset = batch.next_offset
+        self.counts.update(counts)
+        return outgoing
+
+    def handle(self, lane: WorkerLane, batch: Batch) -> Callable[[], None]:
+        self._rejoin()
+        published = lane.publisher.committed or 0
+        if lane.offset < published:
+            old, batch = batch.split(min(published, batch.next_offset))
+            self._store(lane, old, muted=True)
+            if batch.next_offset <= published:
+                return lambda: None
+        outgoing = self._store(lane, batch, muted=False)
+        return lambda: lane.publish(outgoing, batch.next_offset)
+
+    def caught_up(self) -> bool:
+        return has_reached(self._broker, self._deployment, self._broker.bounds(DETECTIONS))
+
+
+def has_reached(broker: Broker, deployment: Deployment, bounds: list[range]) -> bool:
+    """Whether both the published events and the stored states cover these offsets."""
+    stored = [deployment.partition(number).progress().offset or 0 for number in range(len(bounds))]
+    return not any(lags(broker, bounds)) and all(
+        own >= held.stop or not held for own, held in zip(stored, bounds, strict=True)
+    )
