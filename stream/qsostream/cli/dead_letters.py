@@ -1,0 +1,50 @@
+from typing import TYPE_CHECKING
+
+import click
+
+from qsostream.cli import options
+from qsostream.cli.subscribe import as_feed_line, as_json_line
+
+if TYPE_CHECKING:
+    from qsostream.pipeline.endpoints import Endpoints
+
+
+@click.command("dead-letters")
+@options.endpoint_options(redis=False)
+@click.option(
+    "--reason",
+    default="",
+    show_default=False,
+    metavar="TEXT",
+    help="Only those whose reason holds this text.",
+)
+@click.option("--resend", is_flag=True, help="Send them again, once the cause is mended. Repeats do no harm.")
+@options.as_json
+@options.reading_options(dates=False)
+def command(
+    endpoints: "Endpoints", reason: str, resend: bool, as_json: bool, reading: options.Reading
+) -> None:
+    """List the messages that were refused, and send them again.
+
+    Alerts that ingest refused are read again here, so the options for reading them apply.
+
+    \b
+    Example:
+      qsostream dead-letters --broker kafka://localhost:9092 --reason 'unknown survey' --resend
+    """
+    from qsostream.pipeline.dead_letters import send_again
+    from qsostream.pipeline.subscription import read_topic
+    from qsostream.pipeline.topics import DEAD_LETTERS
+
+    broker = endpoints.open_broker()
+    letters = (
+        letter
+        for letter in read_topic(broker, DEAD_LETTERS, from_start=True, until_idle=0)
+        if reason in letter["reason"]
+    )
+    if resend:
+        sent, unreadable = send_again(letters, broker, reading.alert_reader(), reading.dust())
+        print(f"Sent {sent:,} again." + f" {unreadable:,} alerts are still unreadable." * bool(unreadable))
+        return
+    for letter in letters:
+        print(as_json_line(letter) if as_json else as_feed_line(letter))

@@ -1,0 +1,58 @@
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qsostream.cli import options
+from qsostream.cli.serving import serve, service_options
+
+if TYPE_CHECKING:
+    from qsostream.pipeline.endpoints import Endpoints
+
+
+@click.command("ingest")
+@click.option(
+    "--source",
+    required=True,
+    metavar="URL",
+    help="kafka://[user:password@]host:port[/TOPIC], or kafkas:// for TLS.",
+)
+@click.option(
+    "--topic", metavar="PATTERN", help="A topic, or a regular expression that also picks up new ones."
+)
+@options.librdkafka_option("--source-option", "the source")
+@click.option("--group", help="The consumer group on the source. Default: [NAMESPACE.]qsostream.ingest.")
+@options.endpoint_options(redis=False)
+@options.reading_options(dates=False)
+@service_options
+def command(
+    source: str,
+    topic: str | None,
+    source_option: dict[str, str],
+    group: str | None,
+    endpoints: "Endpoints",
+    reading: options.Reading,
+    **serving: Any,
+) -> None:
+    """Turn an outside topic of Rubin or ZTF alerts into keyed detections.
+
+    \b
+    Example:
+      qsostream ingest --source kafka://alerts:9092 --topic 'ztf_.*_programid1' --broker kafka://localhost:9092
+    """
+    from qsostream.pipeline.ingest import Ingest
+    from qsostream.pipeline.kafka_client import Cluster
+    from qsostream.pipeline.topics import prefix_of
+
+    servers, _, path = source.rpartition("@")[2].rpartition("://")[2].partition("/")
+    if not (topic or path):
+        raise click.UsageError("Name the alerts' topic, with --topic or after the port in --source.")
+    alerts, dust, broker = reading.alert_reader(), reading.dust(), endpoints.open_broker()
+    cluster = Cluster(
+        source[: source.rindex(servers + "/" * bool(path) + path) + len(servers)], source_option
+    )
+    group = (
+        group
+        or source_option.get("group.id")
+        or f"{prefix_of(endpoints.resolved().namespace)}qsostream.ingest"
+    )
+    serve(Ingest(cluster, topic or path, group, broker, alerts, dust), **serving)

@@ -1,0 +1,158 @@
+"""The entry point: finds the verb, reads settings, and turns every failure into one line."""
+
+import difflib
+import importlib
+import os
+import signal
+import sys
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import click
+
+from qsostream.cli.logs import start_logging
+from qsostream.errors import QsostreamError
+
+_VERBS = (
+    *("demo", "fetch", "run", "show", "report", "catalog", "population"),
+    *("replay", "ingest", "worker", "subscribe", "status", "dead-letters"),
+    *("simulate", "train", "evaluate", "rescore"),
+)
+
+
+def _verb(name: str) -> click.Command:
+    command: click.Command = importlib.import_module(f"qsostream.cli.{name.replace('-', '_')}").command
+    return command
+
+
+def _long_names(command: click.Command) -> dict[str, click.Option]:
+    return {
+        own.opts[0].lstrip("-").replace("-", "_"): own
+        for own in command.params
+        if isinstance(own, click.Option)
+    }
+
+
+def _defaults(path: Path) -> dict[str, dict[str, Any]]:
+    """Top-level keys are for every verb that has that option, and a table is for the verb of its name."""
+    try:
+        settings = tomllib.loads(path.read_text("utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise QsostreamError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+    options = {verb: _long_names(_verb(verb)) for verb in _VERBS}
+    defaults: dict[str, dict[str, Any]] = {verb: {} for verb in _VERBS}
+    shared = [
+        (_VERBS, key, value)
+        for key, value in settings.items()
+        if not isinstance(value, dict) or key not in _VERBS
+    ]
+    own = [
+        ((verb,), key, value)
+        for verb in _VERBS
+        if isinstance(settings.get(verb), dict)
+        for key, value in settings[verb].items()
+    ]
+    for verbs, key, value in shared + own:
+        takers = {
+            verb: options[verb][name] for verb in verbs if (name := key.replace("-", "_")) in options[verb]
+        }
+        if not takers:
+            near = difflib.get_close_matches(key, {name for verb in verbs for name in options[verb]}, 1)
+            raise QsostreamError(
+                f"{path}: '{key}' is not a setting" + "".join(f"; did you mean '{name}'?" for name in near)
+            )
+        for verb, option in takers.items():
+            defaults[verb][str(option.name)] = (
+                [value] if option.multiple and not isinstance(value, list) else value
+            )
+    return defaults
+
+
+def _read_settings(context: click.Context, _: click.Parameter, path: Path | None) -> None:
+    if path:
+        defaults = _defaults(path)
+        context.default_map = defaults[str(context.info_name)] if context.parent else defaults
+
+
+def _settings_option(**more: Any) -> click.Option:
+    kind, text = click.Path(path_type=Path), "A TOML file of settings, named as the options are."
+    return click.Option(
+        ["--config"], type=kind, callback=_read_settings, is_eager=True, expose_value=False, help=text, **more
+    )
+
+
+class _Verbs(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_VERBS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _VERBS:
+            return None
+        command = _verb(cmd_name)
+        if "config" not in _long_names(command):
+            for name, option in _long_names(command).items():
+                option.envvar = f"QSOSTREAM_{name.upper()}"
+            command.params.append(_settings_option())
+        return command
+
+
+@click.group(
+    cls=_Verbs,
+    params=[_settings_option(envvar="QSOSTREAM_CONFIG")],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True},
+)
+@click.version_option(package_name="qsostream")
+def qsostream() -> None:
+    """Find quasars in a stream of detections, by colour and variability.
+
+    Any option can also be set by a variable, such as QSOSTREAM_BROKER. QSOSTREAM_TRACEBACK=1 shows tracebacks.
+
+    \b
+    Example:
+      qsostream demo
+    """
+
+
+def _fail(message: str, status: int = 1) -> int:
+    if os.environ.get("QSOSTREAM_TRACEBACK"):
+        raise  # the exception that is being handled
+    print("qsostream:", " ".join(message.split()), file=sys.stderr)
+    return status
+
+
+def _run() -> int:
+    try:
+        with qsostream.make_context("qsostream", sys.argv[1:]) as context:
+            qsostream.invoke(context)
+        sys.stdout.flush()
+    except click.exceptions.Exit as done:
+        return done.exit_code
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return error.exit_code
+    except click.ClickException as error:
+        verb = getattr(getattr(error, "ctx", None), "command_path", "qsostream")
+        return _fail(f"{error.format_message()} See '{verb} --help'.", error.exit_code)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 128 + signal.SIGINT)
+    except BrokenPipeError:  # the reader has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except QsostreamError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except Exception as error:  # noqa: BLE001 - a bug, whose traceback is shown on request
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):  # Ctrl-C inside a kernel
+            return _fail("interrupted", 128 + signal.SIGINT)
+        return _fail(f"unexpected {type(error).__name__}: {error} (QSOSTREAM_TRACEBACK=1 shows where)", 70)
+    return 0
+
+
+def main() -> None:
+    # The matrices here are small, and idle BLAS threads spin on the cores that workers need.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    start_logging()
+    sys.exit(_run())

@@ -1,0 +1,206 @@
+"""Options that several verbs share. Each group arrives in the verb as one object."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from qsostream.cli.terminal import Steps
+    from qsostream.surveys.alerts import AlertReader
+    from qsostream.surveys.dust import DustMap
+    from qsostream.surveys.profile import Survey
+    from qsostream.surveys.tally import Tally
+    from qsostream.surveys.timeline import Timeline
+
+Verb = Callable[..., None]
+Decorator = Callable[[Verb], Verb]
+
+PATH = click.Path(path_type=Path)
+POSITIVE = click.FloatRange(0, min_open=True)
+
+
+def _group(argument: str, build: Callable[..., Any], *options: Decorator) -> Decorator:
+    """Add options to a verb, and pass it `build(**their values)` under one name."""
+
+    def decorate(verb: Verb) -> Verb:
+        @functools.wraps(verb)
+        def call(**values: Any) -> None:
+            verb(**{argument: build(**{name: values.pop(name) for name in names})}, **values)
+
+        before = len(call.__dict__.setdefault("__click_params__", []))
+        for option in reversed(options):
+            option(call)
+        names = [own.name for own in call.__dict__["__click_params__"][before:]]
+        return call
+
+    return decorate
+
+
+def _pairs(_context: click.Context, _option: click.Parameter, values: Sequence[str]) -> dict[str, str]:
+    if not all("=" in value for value in values):
+        raise click.BadParameter("each must be KEY=VALUE.")  # not echoed: it may be a password
+    return {key.strip(): value for key, _, value in (pair.partition("=") for pair in values)}
+
+
+def librdkafka_option(flag: str, whose: str) -> Decorator:
+    return click.option(
+        flag,
+        multiple=True,
+        callback=_pairs,
+        metavar="KEY=VALUE",
+        help=f"Any librdkafka setting for {whose}. Repeatable.",
+    )
+
+
+def _endpoints(kafka_option: dict[str, str] | None = None, **values: Any) -> Any:
+    from qsostream.pipeline.endpoints import Endpoints
+
+    return Endpoints(kafka_options=kafka_option or {}, **values)
+
+
+def endpoint_options(broker: bool = True, redis: bool = True, run: bool = True) -> Decorator:
+    of_broker = (
+        click.option(
+            "--broker",
+            metavar="URL|DIR",
+            help="kafka://[user:password@]host:port, kafkas:// for TLS, or a folder.",
+        ),
+        librdkafka_option("--kafka-option", "the broker"),
+        click.option(
+            "--registry", metavar="URL", help="Register our schemas here, and use Confluent's framing."
+        ),
+    )
+    of_redis = (
+        click.option("--redis", metavar="URL", help="redis://[:password@]host:port, or rediss:// for TLS."),
+    )
+    namespace = click.option(
+        "--namespace",
+        default="",
+        show_default=False,
+        metavar="NAME",
+        help="A prefix for topics, groups and keys.",
+    )
+    of_run = (
+        click.option(
+            "--run",
+            type=PATH,
+            metavar="DIR",
+            help="The folder of a finished or live run, instead of servers.",
+        ),
+    )
+    return _group("endpoints", _endpoints, *of_broker * broker, *of_redis * redis, namespace, *of_run * run)
+
+
+@dataclass
+class Reading:
+    """How input is to be read."""
+
+    survey: str | None = None
+    schemas: Path | None = None
+    source_registry: str | None = None
+    dust_map: Path | None = None
+    start: str | None = None
+    end: str | None = None
+
+    @functools.cached_property
+    def profile(self) -> "Survey | None":
+        from qsostream.surveys.profile import load_survey
+
+        return load_survey(self.survey) if self.survey else None
+
+    def dust(self) -> "DustMap | None":
+        from qsostream.surveys.dust import DustMap
+
+        return DustMap(self.dust_map) if self.dust_map else None
+
+    def alert_reader(self) -> "AlertReader":
+        from qsostream.surveys.alert_schemas import AlertSchemas
+        from qsostream.surveys.alerts import AlertReader
+
+        return AlertReader(AlertSchemas(self.schemas, self.source_registry), self.profile)
+
+    def _mjd(self, flag: str, text: str | None, otherwise: float) -> float:
+        from qsostream.surveys.frame import parse_mjd
+
+        try:
+            return parse_mjd(text) if text else otherwise
+        except ValueError as error:
+            raise click.BadParameter(f"{text!r} {error}.", param_hint=flag) from None
+
+    def read(self, paths: Sequence[Path], progress: "Steps", tally: "Tally | None" = None) -> "Timeline":
+        from qsostream.surveys.inputs import read_inputs
+        from qsostream.surveys.tally import Tally
+        from qsostream.surveys.timeline import Timeline
+
+        progress.begin("Reading")
+        limits = self._mjd("--start", self.start, -float("inf")), self._mjd("--end", self.end, float("inf"))
+        return read_inputs(paths, Timeline(tally or Tally(), *limits), self.profile, self.alert_reader())
+
+
+def reading_options(dates: bool = True, dust: bool = True) -> Decorator:
+    always = (
+        click.option(
+            "--survey",
+            metavar="NAME|FILE",
+            help="sdss, rubin, ztf or a TOML profile. Default: sdss for tables, an alert's own.",
+        ),
+        click.option(
+            "--schemas", type=PATH, metavar="DIR", help="Rubin schemas, beyond those of the 'rubin' extra."
+        ),
+        click.option("--source-registry", metavar="URL", help="The schema registry of the alerts."),
+    )
+    of_dust = (click.option("--dust-map", type=PATH, help="E(B-V) for input without any: FITS, or a table."),)
+    of_dates = (
+        click.option("--start", metavar="DATE", help="Only from this MJD or ISO date."),
+        click.option("--end", metavar="DATE", help="Only before this MJD or ISO date."),
+    )
+    return _group("reading", Reading, *always, *of_dust * dust, *of_dates * dates)
+
+
+def _external(match_radius: float, **tables: Path | None) -> Any:
+    from qsostream.surveys.external import ExternalTables
+
+    return ExternalTables(radius=match_radius, **tables)
+
+
+def external_options(*kinds: str) -> Decorator:
+    contents = {"wise": "W1 and W2", "infrared": "J, H and Ks", "spectra": "redshift"}
+    tables = [
+        click.option(f"--{kind}", type=PATH, help=f"A table of ra, dec, {contents[kind]}.")
+        for kind in kinds or contents
+    ]
+    radius = click.option(
+        "--match-radius", type=POSITIVE, default=1.0, metavar="ARCSEC", help="For matching those tables."
+    )
+    return _group("external", _external, *tables, radius)
+
+
+inputs = click.argument("inputs", nargs=-1, required=True, type=PATH, metavar="INPUT...")
+model = click.option(
+    "--model", type=PATH, help="A file from 'train'. Default: the one in use, or else the built-in one."
+)
+speed = click.option(
+    "--speed", type=POSITIVE, metavar="X", help="Times real time; 86400 is a day a second. Default: flat out."
+)
+until_idle = click.option(
+    "--until-idle",
+    type=click.FloatRange(0),
+    metavar="SECONDS",
+    help="Stop once nothing has come for this long.",
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, one object a line.")
+partitions = click.option(
+    "--partitions",
+    type=click.IntRange(1, 999),
+    help="For new topics; at most this many workers share them. Default: 8.",
+)
+catch_up = click.option(
+    "--catch-up", is_flag=True, help="Score each object once a batch, not once a message. For backlogs."
+)
+elasticc = click.option(
+    "--elasticc", is_flag=True, help="Also publish ELAsTiCC records, on the topic 'elasticc'."
+)

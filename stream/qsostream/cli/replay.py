@@ -1,0 +1,57 @@
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from qsostream.cli import options
+from qsostream.cli.terminal import counted, print_facts, steps
+
+if TYPE_CHECKING:
+    from qsostream.pipeline.endpoints import Endpoints
+
+
+@click.command("replay")
+@options.inputs
+@options.endpoint_options(redis=False)
+@options.speed
+@options.reading_options()
+@options.partitions
+@click.option(
+    "--as-rubin",
+    metavar="TOPIC",
+    help="Publish Rubin-format alerts with history on this Kafka topic instead.",
+)
+def command(
+    inputs: tuple[Path, ...],
+    endpoints: "Endpoints",
+    speed: float | None,
+    reading: options.Reading,
+    partitions: int | None,
+    as_rubin: str | None,
+) -> None:
+    """Publish archives, tables or alert files in order of observing time.
+
+    \b
+    Example:
+      qsostream replay stripe82 --broker kafka://localhost:9092 --start 2005-09-01 --speed 86400
+    """
+    from qsostream.pipeline.replay import detections_sender, rubin_sender, stream
+    from qsostream.surveys.alert_schemas import AlertSchemas
+
+    broker, dust, sent = endpoints.open_broker(), reading.dust(), 0
+    with steps() as progress:
+        timeline = reading.read(inputs, progress)
+        send = (
+            rubin_sender(broker, as_rubin, partitions, AlertSchemas(reading.schemas))
+            if as_rubin
+            else detections_sender(broker, partitions)
+        )
+        progress.begin("Publishing", timeline.measurement_count)
+        for detections in stream(timeline, speed, dust):
+            sent += send(detections)
+            progress.advance(len(detections.measurements.points))
+    kind = "simulated objects" if timeline.simulated else "objects"
+    print(
+        f"Published {sent:,} {'alerts' if as_rubin else 'messages'} of {len(timeline.object_ids):,} {kind}."
+    )
+    print_facts({"Left out": counted(timeline.tally.counts)})

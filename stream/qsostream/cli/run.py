@@ -1,0 +1,174 @@
+import dataclasses
+import importlib
+import os
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from qsostream.cli import options
+from qsostream.cli.terminal import Steps, counted, message_sum, print_facts, steps
+
+if TYPE_CHECKING:
+    from qsostream.pipeline.broker import Broker
+    from qsostream.pipeline.crew import Crew
+    from qsostream.pipeline.deployment import Deployment
+    from qsostream.pipeline.endpoints import Endpoints
+    from qsostream.pipeline.worker import WorkerOptions
+    from qsostream.results.run_folder import RunFolder
+    from qsostream.surveys.external import ExternalTables
+
+
+@dataclasses.dataclass
+class _Run:
+    folder: "RunFolder"
+    broker: "Broker"
+    deployment: "Deployment"
+    progress: Steps
+
+    def replay(
+        self, inputs: tuple[Path, ...], reading: options.Reading, speed: float | None, crew: "Crew"
+    ) -> None:
+        """The count of messages sent is committed with them, so an interrupted replay goes on where it was."""
+        from qsostream.pipeline.messages import encode_detections
+        from qsostream.pipeline.replay import stream
+        from qsostream.pipeline.topics import DETECTIONS
+        from qsostream.results.run_folder import input_digest
+        from qsostream.surveys.tally import Tally
+
+        digest, dust = (
+            input_digest(inputs, repr(dataclasses.replace(reading, source_registry=None))),
+            reading.dust(),
+        )
+        with self.folder.rejections(digest) as ledger:
+            timeline = reading.read(inputs, self.progress, Tally(ledger))
+        self.folder.record(digest, inputs, timeline)
+        publisher = self.broker.publisher(f"replay.{digest}", 0)
+        self.progress.begin("Replaying", timeline.measurement_count)
+        for detections in stream(timeline, speed, dust, skip=publisher.committed or 0):
+            publisher.commit(
+                {DETECTIONS: encode_detections(detections)}, (publisher.committed or 0) + len(detections)
+            )
+            self.progress.advance(len(detections.measurements.points))
+            crew.check()
+        publisher.close()
+
+    def work(self, crew: "Crew") -> None:
+        from qsostream.pipeline.topics import DETECTIONS
+
+        total = sum(map(len, self.broker.bounds(DETECTIONS)))
+        self.progress.begin("Classifying", total)
+        for slow_module in ("astropy.table", "qsostream.results.report"):  # while there is only waiting to do
+            importlib.import_module(slow_module)
+        crew.wait(self.broker, self.deployment, lambda lag: self.progress.reach(total - lag))
+
+    def export(self, external: "ExternalTables") -> dict[str, str]:
+        from qsostream.pipeline.status import totals
+        from qsostream.results.catalog import build_catalog
+        from qsostream.results.run_folder import write_report
+        from qsostream.results.table_files import write_catalog
+
+        counts, path = totals(self.deployment), self.folder.path
+        self.progress.begin("Writing the catalog and report", counts["objects"])
+        catalog = build_catalog(self.deployment, external, on_rows=self.progress.advance)
+        write_catalog(catalog, path / "catalog.fits")
+        write_report(path / "report.html", catalog, self.deployment, self.broker, self.folder)
+        simulated = f" ({catalog['simulated'].sum():,} simulated)" * bool(catalog["simulated"].any())
+        return {
+            "Objects": f"{len(catalog['id']):,}{simulated}, of which {(catalog['qso_prob'] >= 0).sum():,} have enough epochs to score",
+            "Candidates": f"{catalog['candidate_label'].sum():,}",
+            "Messages": message_sum(counts),
+            "Events": ", ".join(f"{count:,} {topic}" for topic, count in counts["events"].items()),
+            "Left out": counted(self.folder.input_summary()["left_out"]),
+            "Catalog": str(path / "catalog.fits"),
+            "Report": str(path / "report.html"),
+        }
+
+
+def run_pipeline(
+    inputs: tuple[Path, ...],
+    out: Path,
+    workers: int | None,
+    settings: "WorkerOptions",
+    endpoints: "Endpoints",
+    reading: options.Reading,
+    external: "ExternalTables",
+    speed: float | None = None,
+) -> None:
+    from qsostream.pipeline.crew import request_rescores, start_workers
+    from qsostream.pipeline.worker import prepare
+    from qsostream.results.run_folder import RunFolder
+    from qsostream.surveys.sources import list_files
+
+    started, folder = time.monotonic(), RunFolder(out)
+    for path in inputs:
+        list_files(path)
+    endpoints = folder.open_for(endpoints)
+    with endpoints.redis_url(writable=True, alone=True) as url, steps() as progress:
+        endpoints = dataclasses.replace(endpoints, redis=url, run=None)
+        with endpoints.open_deployment() as deployment:
+            run, before = (
+                _Run(folder, endpoints.open_broker(), deployment, progress),
+                deployment.settings().get("model"),
+            )
+            prepare(run.broker, deployment, settings)
+            if settings.model and before not in (None, settings.model.id):
+                deployment.activate(settings.model)
+                request_rescores(run.broker, deployment)
+            count = min(workers or min(os.cpu_count() or 1, 4), run.broker.layout().partitions)
+            with start_workers(count, endpoints, dataclasses.replace(settings, model=None)) as crew:
+                run.replay(inputs, reading, speed, crew)
+                run.work(crew)
+            summary = run.export(external)
+    print(f"Finished in {time.monotonic() - started:.0f} s.")
+    print_facts(summary)
+
+
+@click.command("run")
+@options.inputs
+@click.option(
+    "--out",
+    required=True,
+    type=options.PATH,
+    metavar="DIR",
+    help="For the catalog, report, topics and state.",
+)
+@click.option("--workers", type=click.IntRange(1), help="Default: one a core, up to 4.")
+@options.model
+@options.speed
+@options.catch_up
+@options.elasticc
+@options.reading_options()
+@options.external_options()
+@options.endpoint_options(run=False)
+@options.partitions
+def command(
+    inputs: tuple[Path, ...],
+    out: Path,
+    workers: int | None,
+    model: Path | None,
+    speed: float | None,
+    catch_up: bool,
+    elasticc: bool,
+    reading: options.Reading,
+    external: "ExternalTables",
+    endpoints: "Endpoints",
+    partitions: int | None,
+) -> None:
+    """Replay, classify and export in one go, with no server to start.
+
+    INPUT is a file, an archive or a folder. Run again, it resumes; given new input, it adds.
+
+    \b
+    Example:
+      qsostream run stripe82 --out my-run
+    """
+    from qsostream.model.file import load_model
+    from qsostream.pipeline.worker import WorkerOptions
+
+    surveys = [reading.profile] if reading.profile else []
+    settings = WorkerOptions(
+        load_model(model) if model else None, surveys, partitions, catch_up=catch_up, elasticc=elasticc
+    )
+    run_pipeline(inputs, out, workers, settings, endpoints, reading, external, speed)

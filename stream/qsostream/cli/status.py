@@ -1,0 +1,54 @@
+import json
+from typing import TYPE_CHECKING
+
+import click
+
+from qsostream.cli import options
+from qsostream.cli.terminal import message_sum, print_facts
+
+if TYPE_CHECKING:
+    from qsostream.pipeline.endpoints import Endpoints
+
+
+@click.command("status")
+@options.endpoint_options()
+@click.option(
+    "--over", type=options.POSITIVE, default=1.0, metavar="SECONDS", help="How long to measure the rates for."
+)
+@options.as_json
+def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
+    """Show lag, rates, counts and the model in use.
+
+    \b
+    Example:
+      qsostream status --broker kafka://localhost:9092 --redis redis://localhost:6379
+    """
+    from qsostream.pipeline.status import status
+
+    with endpoints.open_deployment() as deployment:
+        now, model = (
+            status(deployment, endpoints.open_broker() if endpoints.resolved().broker else None, over),
+            deployment.model(),
+        )
+    if as_json:
+        print(json.dumps(now))
+        return
+    by_partition = "  ".join(f"{number}: {lag:,}" for number, lag in enumerate(now["lag"] or ()))
+    print_facts(
+        {
+            "Model": f"{model.id}, trained on {model.description}",
+            "Objects": f"{now['objects']:,}"
+            + f" ({now['expired']:,} more have expired)" * bool(now["expired"]),
+            "Candidates": now["candidates"],
+            "Messages": message_sum(now),
+            "Left out": f"{now['unusable_measurements']:,} sentinel or unusable measurements",
+            "Events": ", ".join(f"{count:,} {topic}" for topic, count in now["events"].items()),
+            "Rates": f"{now['messages_per_second']:,.0f} messages and {now['events_per_second']:,.0f} events a second",
+            "Dead letters": "unknown without --broker"
+            if now["lag"] is None
+            else f"{now['dead_letters_kept']:,} in the topic, ingest's included",
+            "Lag": "unknown without --broker"
+            if now["lag"] is None
+            else f"{sum(now['lag']):,}, by partition  {by_partition}",
+        }
+    )

@@ -1,0 +1,92 @@
+"""Progress bars and tables. Progress shows only on a terminal."""
+
+import math
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from qsostream.cli.logs import printable
+
+
+class Steps:
+    """One bar, which each step of a long job takes over in turn."""
+
+    def __init__(self, progress: Any) -> None:
+        self._progress, self._task = progress, None
+
+    def begin(self, description: str, total: float | None = None) -> None:
+        if self._task is not None:
+            self._progress.remove_task(self._task)
+        self._task = self._progress.add_task(printable(description), total=total)
+
+    def reach(self, done: float, total: float | None = None) -> None:
+        self._progress.update(self._task, completed=done, total=total)
+
+    def advance(self, amount: float) -> None:
+        self._progress.advance(self._task, amount)
+
+
+@contextmanager
+def steps() -> Iterator[Steps]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    console = Console(stderr=True, quiet=not sys.stderr.isatty())
+    with Progress(
+        *columns,
+        console=console,
+        transient=True,
+        disable=console.quiet,
+        refresh_per_second=4,
+        redirect_stdout=False,
+    ) as progress:
+        yield Steps(progress)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return printable(value)
+    if hasattr(value, "__index__"):
+        return f"{value:,}"
+    return "" if math.isnan(value) else f"{value:.4g}"
+
+
+def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    columns = (
+        Column(name, justify="left" if isinstance(value, str) else "right") for name, value in rows[0].items()
+    )
+    table = Table(*columns, box=None, padding=(0, 0, 0, 2))
+    for row in rows:
+        table.add_row(*map(_cell, row.values()))
+    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200)
+    with console.capture() as captured:
+        console.print(table)
+    print(captured.get(), end="")
+
+
+def print_facts(facts: Mapping[str, Any]) -> None:
+    width = max(map(len, facts), default=0)
+    for name, value in facts.items():
+        print(f"  {name:{width}}  " + _cell(value).replace("\n", "\n" + " " * (width + 4)))
+
+
+def message_sum(totals: Mapping[str, Any]) -> str:
+    parts = " + ".join(
+        f"{totals[name]:,} {name.replace('_', ' ')}"
+        for name in ("applied", "repeats", "skipped", "dead_letters")
+    )
+    return f"{totals['messages']:,} in = {parts}"
+
+
+def counted(counts: Mapping[str, int]) -> str:
+    return "\n".join(f"{count:,} {reason}" for reason, count in counts.items()) or "nothing"

@@ -1,0 +1,104 @@
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from qsostream.cli import options
+from qsostream.cli.terminal import print_facts, steps
+
+if TYPE_CHECKING:
+    from qsostream.surveys.external import ExternalTables
+
+
+@click.command("train")
+@options.inputs
+@click.option("--out", required=True, type=options.PATH, help="The model file to write.")
+@click.option(
+    "--recipe",
+    type=click.Choice(["stream", "paper"]),
+    default="stream",
+    help="'paper' is that of Peters et al. (2015).",
+)
+@click.option("--features", metavar="A,B,...", help="Instead of the recipe's, such as u_g,g_r,A_r,gamma_r.")
+@click.option(
+    "--prior",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    help="Of a non-quasar. Default: 0.9, or 0.95 for 'paper'.",
+)
+@click.option(
+    "--clean/--no-clean",
+    default=None,
+    help="Drop non-quasars that a self-test calls quasars. Default: only for 'paper'.",
+)
+@click.option(
+    "--simulated-stars/--no-simulated-stars",
+    default=None,
+    help="Default: only if non-quasars are under half as many as quasars.",
+)
+@click.option(
+    "--reference",
+    type=options.PATH,
+    metavar="DIR",
+    help="Tables of colours, dust and refraction; see docs/train.md.",
+)
+@click.option(
+    "--holdout",
+    type=click.FloatRange(0, 0.9),
+    default=0.0,
+    help="The share of objects to leave for 'evaluate'.",
+)
+@click.option("--seed", type=click.IntRange(0), default=0)
+@options.external_options("infrared")
+@options.reading_options(dust=False)
+def command(
+    inputs: tuple[Path, ...],
+    out: Path,
+    recipe: str,
+    features: str | None,
+    prior: float | None,
+    clean: bool | None,
+    simulated_stars: bool | None,
+    reference: Path | None,
+    holdout: float,
+    seed: int,
+    external: "ExternalTables",
+    reading: options.Reading,
+) -> None:
+    """Train a model on labelled light curves.
+
+    Labels come from the Stripe 82 tables, or from columns label and redshift, in the light curves or in a
+    table of their own.
+
+    \b
+    Example:
+      qsostream train curves.csv labels.csv --recipe paper --out my-model.npz
+    """
+    from qsostream.model.features import check_features
+    from qsostream.model.file import DEFAULT_MODEL, default_model
+    from qsostream.model.training import RECIPES, Training
+    from qsostream.results.table_files import replacing
+    from qsostream.surveys.light_curves import collect
+    from qsostream.surveys.reference import Reference, read_reference
+
+    names = tuple(dict.fromkeys(features.replace(",", " ").replace("-", "_").split())) if features else None
+    changes = {"features": names, "prior": prior, "clean": clean}
+    chosen = dataclasses.replace(
+        RECIPES[recipe], **{key: value for key, value in changes.items() if value is not None}
+    )  # type: ignore[arg-type]
+    check_features(chosen.features)
+    inherited = default_model() if DEFAULT_MODEL.exists() else None
+    with steps() as progress, replacing(out) as draft:
+        tables, objects = (
+            read_reference(reference) if reference else Reference(),
+            collect(reading.read(inputs, progress)),
+        )
+        model = Training(objects, chosen, tables, external, inherited, simulated_stars, holdout, seed).run(
+            progress.begin
+        )
+        draft.write_bytes(model.content)
+    print(f"Wrote model {model.id} to {out}.")
+    facts = {"Trained on": model.description, "Features": " ".join(chosen.features), "Prior": chosen.prior}
+    print_facts(
+        facts | {"Stages": len(model.classifier.stages), "Size": f"{len(model.content) / 1e6:.1f} MB"}
+    )

@@ -1,0 +1,58 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qsostream.cli import options
+from qsostream.cli.serving import serve, service_options
+
+if TYPE_CHECKING:
+    from qsostream.pipeline.endpoints import Endpoints
+
+
+@click.command("worker")
+@options.endpoint_options()
+@options.model
+@click.option(
+    "--survey", multiple=True, metavar="FILE", help="The TOML profile of a survey of your own. Repeatable."
+)
+@options.partitions
+@click.option(
+    "--batch-size", type=click.IntRange(1, 20_000), default=2000, help="Messages a commit, at most."
+)
+@options.catch_up
+@options.elasticc
+@click.option(
+    "--expire-after",
+    type=options.POSITIVE,
+    metavar="DAYS",
+    help="Forget objects that no message names for this long.",
+)
+@service_options
+def command(
+    endpoints: "Endpoints",
+    model: Path | None,
+    survey: tuple[str, ...],
+    partitions: int | None,
+    batch_size: int,
+    catch_up: bool,
+    elasticc: bool,
+    expire_after: float | None,
+    **serving: Any,
+) -> None:
+    """Classify detections and publish events. Start as many as there are partitions.
+
+    \b
+    Example:
+      qsostream worker --broker kafka://localhost:9092 --redis redis://localhost:6379
+    """
+    from qsostream.model.file import load_model
+    from qsostream.pipeline.worker import Worker, WorkerOptions
+    from qsostream.surveys.profile import load_survey
+
+    chosen, surveys = load_model(model) if model else None, [load_survey(name) for name in survey]
+    settings = WorkerOptions(
+        chosen, surveys, partitions, batch_size, catch_up, elasticc, expire_after and expire_after * 86400
+    )
+    with endpoints.open_deployment(writable=True) as deployment:
+        serve(Worker(endpoints.open_broker(), deployment, settings), **serving)

@@ -1,0 +1,1 @@
+"""The catalog, population statistics, figures and the report."""

@@ -1,0 +1,133 @@
+"""One object: its verdict in words, or exactly why it has none."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qsostream.errors import QsostreamError
+from qsostream.model.features import fitted_bands_needed
+from qsostream.model.file import Model
+from qsostream.model.flags import FLAGS
+from qsostream.pipeline.deployment import Deployment
+from qsostream.pipeline.state import States
+from qsostream.results.catalog import catalog_rows
+from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, OUTLIER, PHOTOMETRY_CUTS, judge_points
+from qsostream.science.compiled import Array
+from qsostream.science.measures import MIN_FIT_EPOCHS
+from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, BANDS, HIGH_AIRMASS
+from qsostream.science.sky import separation
+from qsostream.surveys.profile import Survey
+
+_CUT_NAMES = {BAD_PHOTOMETRY: "flagged", BAD_SEEING: "seeing", HIGH_AIRMASS: "airmass"}
+
+
+def judged_bands(points: Array) -> dict[str, tuple[Array, Array]]:
+    """Each band that has points: the points, and the verdict on each."""
+    bands = {band: points.compress(points["band"] == number) for number, band in enumerate(BANDS)}
+    return {band: (own, judge_points(own, PHOTOMETRY_CUTS)) for band, own in bands.items() if len(own)}
+
+
+def _rejections(points: Array, verdicts: Array) -> str:
+    counts, remaining = {}, points["flags"]
+    for flag, name in _CUT_NAMES.items():
+        counts[name], remaining = np.count_nonzero(remaining & flag), remaining[remaining & flag == 0]
+    counts["outlier"] = np.count_nonzero(verdicts == OUTLIER)
+    return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+
+
+def nearest_object(deployment: Deployment, ra: float, dec: float, radius: float) -> States:
+    """The stored object nearest to a position, within `radius` arcsec. It looks at every object."""
+    best = (np.inf, "")
+    for page in deployment.pages():
+        distances = 3600 * separation(page.summaries["ra"], page.summaries["dec"], ra, dec)
+        best = min([best, *zip(distances.tolist(), page.ids, strict=True)])
+    if best[0] > radius:
+        nearest = f"; the nearest is {best[1]!r}, {best[0]:.1f} arcsec away" if best[1] else ""
+        raise QsostreamError(f"no object within {radius:g} arcsec of ({ra}, {dec}){nearest}")
+    return deployment.find(best[1])
+
+
+@dataclass
+class Explanation:
+    state: States  # of one object
+    model: Model
+    surveys: dict[str, Survey]
+
+    def __post_init__(self) -> None:
+        self.row: dict[str, Any] = {
+            name: v[0] for name, v in catalog_rows(self.state, self.model, self.surveys).items()
+        }
+        self.bands, self.survey = judged_bands(self.state.curves.points), self.surveys[self.row["survey"]]
+
+    def why_unscored(self) -> str:
+        needed = [
+            band for band in fitted_bands_needed(self.model.classifier.features) if band in self.survey.bands
+        ]
+        if any(np.isfinite(self.row[f"A_{band}"]) for band in needed):
+            return "none of the model's features can be measured"
+        have = ", ".join(f"{self.row[f'n_{band}']} in {band}" for band in needed)
+        if any(self.row[f"n_{band}"] >= MIN_GOOD_POINTS for band in needed):
+            return f"its good visits ({have}) fall on fewer than {MIN_FIT_EPOCHS} nights"
+        return f"it needs {MIN_GOOD_POINTS} good epochs in {' or '.join(needed)}, and has {have}"
+
+    def verdict(self) -> str:
+        row = self.row
+        if np.isnan(row["qso_prob"]):
+            return f"No verdict yet: {self.why_unscored()}"
+        verdict = "Quasar candidate" if row["candidate_label"] else "Not a candidate"
+        in_bin = (
+            f" ({row['qso_prob_max']:.3f} in the bin at z = {row['qso_prob_max_bin']:.1f})"
+            if row["qso_prob"] <= 0.5 and row["candidate_label"]
+            else ""
+        )
+        redshift = f", z = {row['z_phot']:.2f} ({row['z_phot_low']:.2f} to {row['z_phot_high']:.2f})"
+        return f"{verdict}: probability {row['qso_prob']:.3f}{in_bin}" + redshift * bool(
+            row["candidate_label"] and row["z_phot"] > 0
+        )
+
+    def facts(self) -> dict[str, str]:
+        row = self.row
+        facts = {
+            "Position": f"{row['ra']:.6f} {row['dec']:+.6f}",
+            "Seen": f"{row['epochs']} good epochs over {row['baseline']:.0f} days, by {row['survey']}"
+            + " (simulated)" * row["simulated"],
+            "Colours": "  ".join(
+                f"{n.replace('_', '-')} {row[n]:+.2f}"
+                for n in ("u_g", "g_r", "r_i", "i_z")
+                if np.isfinite(row[n])
+            ),
+            "Refraction": "  ".join(
+                f"{n} {row[n]:+.3f} ± {row[n + '_err']:.3f}″"
+                for n in ("auPar", "agPar")
+                if np.isfinite(row[n])
+            ),
+            "Scored on": row["features"],
+            "Model": f"{self.model.id}, trained on {self.model.description}",
+        }
+        if np.isfinite(row["drw_tau_gri"]):
+            facts["Random walk"] = (
+                f"τ {row['drw_tau_gri']:.0f} d, σ {row['drw_sigma_gri']:.3f} mag/√yr, ln evidence {row['drw_evidence_gri']:+.1f}"
+            )
+        facts["Flags"] = "\n".join(f"{flag}: {FLAGS[flag]}" for flag in row["flags"].split())
+        return {name: text for name, text in facts.items() if text}
+
+    def band_rows(self) -> list[dict[str, Any]]:
+        def with_error(name: str) -> str:
+            return (
+                f"{self.row[name]:.3f} ± {self.row[name + '_err']:.3f}" if np.isfinite(self.row[name]) else ""
+            )
+
+        return [
+            {
+                "band": band,
+                "good": np.count_nonzero(verdicts == GOOD),
+                "rejected": _rejections(points, verdicts),
+            }
+            | {
+                "mean": with_error(f"coadd_{band}"),
+                "A": with_error(f"A_{band}"),
+                "gamma": with_error(f"gamma_{band}"),
+            }
+            for band, (points, verdicts) in self.bands.items()
+        ]

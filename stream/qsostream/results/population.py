@@ -1,0 +1,148 @@
+"""Number counts and the luminosity function of the candidates, as in Section 8.3 of Peters et al. (2015)."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from qsostream.errors import QsostreamError
+from qsostream.model.evaluation import Rows
+from qsostream.results.catalog import Catalog
+from qsostream.science.compiled import Array
+from qsostream.science.luminosity import (
+    MAGNITUDE_EDGES,
+    REDSHIFT_EDGES,
+    absolute_magnitude,
+    bin_sums,
+    redshift_weights,
+    surveyed_volumes,
+)
+from qsostream.science.sky import SkyIndex, matched
+from qsostream.surveys.tables import read_table
+from qsostream.surveys.tally import Tally
+
+COUNT_STEP = 0.25  # mag
+COUNT_RANGES = {"all": (0, 10), "z < 2.2": (0, 2.2), "3 < z < 5": (3, 5)}
+
+
+@dataclass
+class KnownQuasars:
+    """Spectroscopic quasars in the footprint, found or not. `i` is needed only for those not in the catalog."""
+
+    ra: Array
+    dec: Array
+    redshifts: Array
+    i: Array
+
+
+def read_known(path: Path) -> KnownQuasars:
+    parts, tally = [], Tally()
+    for frame in read_table(path, tally):
+        frame.require("ra", "dec", column := frame.first_of("redshift", "z"))
+        values = np.array(
+            [
+                *frame.positions(),
+                frame.numbers(column),
+                frame.numbers(frame.first_of("i", "i_mag", "psfMag_i")),
+            ]
+        )
+        parts.append(values[:, frame.good & (values[2] > 0)])
+    tally.announce()
+    ra, dec, redshifts, i = np.hstack(parts)
+    return KnownQuasars(ra, dec, redshifts, np.where((i > 5) & (i < 35), i, np.nan))
+
+
+def _ratio(found: Array, known: Array) -> Array:
+    return np.where(known > 0, found / np.maximum(known, 1), np.nan)
+
+
+@dataclass
+class Census:
+    catalog: Catalog
+    area: float  # square degrees
+    k_correction: Array
+    known: KnownQuasars | None = None  # without them nothing is corrected
+    limits: tuple[float, float] = (15.0, 22.0)  # dereddened i
+    redshift_column: str = "z_phot"
+
+    def __post_init__(self) -> None:
+        catalog = self.catalog
+        if self.redshift_column not in catalog:
+            raise QsostreamError(f"the catalog has no column {self.redshift_column}")
+        z, i = catalog[self.redshift_column], catalog["dereddened_i"]
+        good = (
+            (catalog["candidate_label"] == 1)
+            & (catalog["WISEcut_label"] != 1)
+            & (catalog["WDcut_label"] != 1)
+            & (z > 0)
+        )
+        inside = good & self._within_limits(i)
+        if not inside.any():
+            raise QsostreamError(f"no candidate has a {self.redshift_column} and an i within the limits")
+        self._z, self._i = z[inside], i[inside]
+        self.sample = (
+            "simulated"
+            if catalog["simulated"].all()
+            else "partly simulated"
+            if catalog["simulated"].any()
+            else "real"
+        )
+        known = self.known or KnownQuasars(*np.zeros((4, 0)))
+        places = SkyIndex(catalog["ra"], catalog["dec"]).match(known.ra, known.dec, 1 / 3600)
+        known_i = np.where(np.isnan(matched(i, places)), known.i, matched(i, places))
+        counted = self._within_limits(known_i)
+        self._known_z, self._known_i = known.redshifts[counted], known_i[counted]
+        self._found, self._known_estimates = matched(good, places)[counted] == 1, matched(z, places)[counted]
+
+    def _within_limits(self, i: Array) -> Array:
+        return (i >= self.limits[0]) & (i < self.limits[1])
+
+    def number_counts(self) -> Rows:
+        """Candidates per square degree and per quarter magnitude."""
+        edges, rows = np.arange(self.limits[0], self.limits[1] + COUNT_STEP / 2, COUNT_STEP), []
+        for name, (low, high) in COUNT_RANGES.items():
+            counts, known = (
+                np.histogram(self._i[(self._z > low) & (self._z < high)], edges)[0],
+                (self._known_z > low) & (self._known_z < high),
+            )
+            completeness = _ratio(
+                *(np.histogram(self._known_i[own], edges)[0] for own in (known & self._found, known))
+            )
+            for k in np.flatnonzero(counts):
+                scale = 1 / self.area / (completeness[k] if completeness[k] > 0 else 1)
+                row = {
+                    "sample": self.sample,
+                    "redshifts": name,
+                    "i": edges[k] + COUNT_STEP / 2,
+                    "candidates": counts[k],
+                }
+                row |= {"raw": counts[k] / self.area, "completeness": completeness[k]}
+                rows.append(row | {"corrected": counts[k] * scale, "error": np.sqrt(counts[k]) * scale})
+        return rows
+
+    def luminosity_function(self) -> Rows:
+        """Φ in Mpc⁻³ mag⁻¹ against M_i[z = 2]. Where no known quasar was found, it is a lower limit."""
+        magnitudes = absolute_magnitude(self._i, self._z, self.k_correction)
+        known = (self._known_z, absolute_magnitude(self._known_i, self._known_z, self.k_correction))
+        completeness = _ratio(bin_sums(*known, self._found * 1.0), bin_sums(*known))
+        weights = redshift_weights(self._z, self._known_estimates[self._found], self._known_z[self._found])
+        counts, sums, squares = (bin_sums(self._z, magnitudes, weights**power) for power in (0, 1, 2))
+        volumes, whole = surveyed_volumes(self.area, self.limits, self.k_correction)
+        rows = []
+        for cell in zip(*np.nonzero((counts > 0) & (volumes > 0)), strict=True):
+            scale = 1 / volumes[cell] / (completeness[cell] if completeness[cell] > 0 else 1)
+            kind = "lower limit" if completeness[cell] == 0 else "whole" if whole[cell] else "partial"
+            row = {
+                "sample": self.sample,
+                "z_low": REDSHIFT_EDGES[cell[0]],
+                "z_high": REDSHIFT_EDGES[cell[0] + 1],
+            }
+            row |= {
+                "M_i": round(MAGNITUDE_EDGES[cell[1]] + 0.15, 2),
+                "candidates": int(counts[cell]),
+                "completeness": completeness[cell],
+            }
+            rows.append(
+                row | {"phi": sums[cell] * scale, "phi_error": np.sqrt(squares[cell]) * scale, "bin": kind}
+            )
+        return rows

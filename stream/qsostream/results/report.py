@@ -1,0 +1,137 @@
+"""report.html: one file that works offline, and whose size does not grow with the catalog."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from qsostream.model.file import Model
+from qsostream.pipeline.broker import Broker
+from qsostream.pipeline.subscription import read_topic
+from qsostream.pipeline.topics import CANDIDATES
+from qsostream.results.catalog import Catalog
+from qsostream.results.explanation import judged_bands
+from qsostream.results.figures import BAND_COLOURS
+from qsostream.results.report_figures import report_figures
+from qsostream.results.table_files import replacing
+from qsostream.science.cleaning import GOOD
+from qsostream.science.compiled import Array
+from qsostream.science.points import MAG_STEPS
+from qsostream.surveys.light_curves import id_hashes
+
+TABLE_ROWS = 1000
+LIGHT_CURVES = 100
+_POINTS_A_BAND = 300
+_COLUMNS = {
+    "qso_prob": 3,
+    "z_phot": 2,
+    "z_phot_low": 2,
+    "z_phot_high": 2,
+    "coadd_r": 2,
+    "A_g": 3,
+    "gamma_g": 2,
+    "epochs": 0,
+    "ra": 5,
+    "dec": 5,
+}
+
+
+def candidate_switches(broker: Broker | None) -> Array:
+    events = read_topic(broker, CANDIDATES, from_start=True, until_idle=0) if broker else ()
+    return np.array(
+        [(event["mjd"], 1 if event["status"] == "candidate" else -1) for event in events]
+    ).reshape(-1, 2)
+
+
+def _curve(points: Array) -> dict[str, list[list[float]]]:
+    bands = {}
+    for band, (own, verdicts) in judged_bands(points).items():
+        rows = np.transpose(
+            [
+                own["mjd"].round(2),
+                (own["mag"] / MAG_STEPS).round(3),
+                own["err"].astype(float).round(3),
+                verdicts == GOOD,
+            ]
+        )
+        bands[band] = rows[:: len(rows) // _POINTS_A_BAND + 1].tolist()
+    return bands
+
+
+@dataclass
+class Report:
+    catalog: Catalog
+    model: Model
+    totals: dict[str, Any]
+    switches: Array
+    points_of: Callable[[str], Array]
+    manifest: dict[str, Any] = field(default_factory=dict)
+    labels: dict[str, tuple[str, float]] = field(default_factory=dict)  # id: class and redshift
+
+    def _label_rows(self, classes: Array, truth: Array) -> list[dict[str, Any]]:
+        catalog, rows = self.catalog, []
+        chosen, close = catalog["candidate_label"] == 1, np.abs(catalog["z_phot"] - truth) < 0.1
+        for simulated, name in sorted({*zip(catalog["simulated"].tolist(), classes.tolist(), strict=True)})[
+            :40
+        ]:
+            own = (classes == name) & (catalog["simulated"] == simulated)
+            if name:
+                counts = {
+                    "objects": own,
+                    "scored": own & np.isfinite(catalog["qso_prob"]),
+                    "selected": own & chosen,
+                }
+                counts |= {"with_redshift": own & chosen & np.isfinite(truth), "close": own & chosen & close}
+                rows.append(
+                    {"name": "simulated " * simulated + name}
+                    | {key: int(v.sum()) for key, v in counts.items()}
+                )
+        return rows
+
+    def write(self, path: Path) -> None:
+        catalog = self.catalog
+        known = [self.labels.get(name, ("", np.nan)) for name in catalog["id"]]
+        classes, truth = np.array([name for name, _ in known], object), np.array([z for _, z in known], float)
+        candidates = np.flatnonzero(catalog["candidate_label"] == 1)
+        best = candidates[np.argsort(-catalog["qso_prob"][candidates], kind="stable")][:TABLE_ROWS]
+        simulated = int(catalog["simulated"].sum())
+        note = (
+            "" if not simulated else "simulated data" if simulated == len(truth) else "partly simulated data"
+        )
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("qsostream.results", "page"), autoescape=True, trim_blocks=True
+        )
+        environment.filters["count"] = "{:,}".format
+        page = environment.get_template("report.html").render(
+            note=note,
+            simulated=simulated,
+            objects=len(truth),
+            scored=int(np.isfinite(catalog["qso_prob"]).sum()),
+            candidates=len(candidates),
+            totals=self.totals,
+            manifest=self.manifest,
+            model=self.model,
+            trained_on=int(
+                np.isin(
+                    id_hashes(catalog["id"][(classes != "") & (catalog["simulated"] == 0)]), self.model.seen
+                ).sum()
+            ),
+            classes=self._label_rows(classes, truth),
+            figures=report_figures(catalog, self.model, self.switches, truth, note),
+            columns=list(_COLUMNS),
+            rows=[
+                (
+                    catalog["id"][k],
+                    [f"{catalog[n][k]:.{digits}f}".replace("nan", "") for n, digits in _COLUMNS.items()],
+                    catalog["flags"][k],
+                )
+                for k in best
+            ],
+            curves=[_curve(self.points_of(catalog["id"][k])) for k in best[:LIGHT_CURVES]],
+            band_colours=BAND_COLOURS,
+        )
+        with replacing(path) as draft:
+            draft.write_text(page, "utf-8")
