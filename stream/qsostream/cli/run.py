@@ -56,10 +56,14 @@ class _Run:
 
     def work(self, crew: "Crew") -> None:
         from qsostream.pipeline.topics import DETECTIONS
+        from qsostream.results.catalog import load_kernels
 
         total = sum(map(len, self.broker.bounds(DETECTIONS)))
         self.progress.begin("Classifying", total)
-        for slow_module in ("astropy.table", "qsostream.results.report"):  # while there is only waiting to do
+        # There is only waiting to do, so load what the export needs. On a first run this also
+        # compiles the scoring kernels, while the workers compile the fits.
+        load_kernels(self.deployment.model())
+        for slow_module in ("astropy.table", "qsostream.results.report"):
             importlib.import_module(slow_module)
         crew.wait(self.broker, self.deployment, lambda lag: self.progress.reach(total - lag))
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 )
 @options.partitions
 @click.option(
-    "--batch-size", type=click.IntRange(1, 20_000), default=2000, help="Messages a commit, at most."
+    "--batch-size", type=click.IntRange(1, 20_000), default=4000, help="Messages a commit, at most."
 )
 @options.catch_up
 @options.elasticc

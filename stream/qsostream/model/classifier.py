@@ -9,7 +9,7 @@ import numpy as np
 
 from qsostream.model.features import Quantities, feature_matrix, fitted_bands_needed
 from qsostream.science.compiled import Array
-from qsostream.science.density import Density
+from qsostream.science.density import Density, kernel_volume
 
 UNUSUAL_CEILING = 0.25  # the most that a calibrated model gives an object unlike anything it has seen
 BIN_EDGES = np.round(np.arange(0.4, 4.01, 0.2), 1)
@@ -36,11 +36,6 @@ def logistic(log_odds: Array) -> Array:
 def prior_log_odds(prior: float) -> float:
     """For a quasar, given the prior probability of a non-quasar."""
     return math.log((1 - prior) / prior)
-
-
-def kernel_volume(features: Array, bandwidths: Array) -> Array:
-    """ln of the volume of a kernel over the known features. Adding it to a density takes its units away."""
-    return np.where(np.isnan(features), 0, np.log(bandwidths * math.sqrt(2 * math.pi))).sum(axis=1)
 
 
 @dataclass

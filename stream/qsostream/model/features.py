@@ -17,7 +17,6 @@ Quantities = dict[str, Array]  # one value an object under each name, NaN where 
 COLOURS = ("u_g", "g_r", "r_i", "i_z")
 SINGLE_COLOURS = tuple(f"single_{name}" for name in COLOURS)
 SLOPES = ("auPar", "agPar")
-WALKS = {"g": G, "r": R, "gri": MERGED}
 
 
 def quantities_of(measures: Array, ebv: Array, survey: Survey) -> Quantities:
@@ -31,10 +30,7 @@ def quantities_of(measures: Array, ebv: Array, survey: Survey) -> Quantities:
     columns = {"coadd_{}": "mag", "coadd_{}_err": "mag_err", "A_{}": "A", "gamma_{}": "gamma", "n_{}": "good"}
     for number, band in enumerate(BANDS):
         result |= {name.format(band): measures[field][:, number] for name, field in columns.items()}
-    for band, number in WALKS.items():
-        result |= {
-            f"{name}_{band}": measures[name][:, number] for name in ("drw_tau", "drw_sigma", "drw_evidence")
-        }
+    result |= {f"{name}_gri": measures[name][:, MERGED] for name in ("drw_tau", "drw_sigma", "drw_evidence")}
     for name, number in zip(SLOPES, (U, G), strict=True):
         result[name], result[f"{name}_err"] = measures["slope"][:, number], measures["slope_err"][:, number]
         # Other surveys measure refraction against other references, so their slopes are only published.
@@ -72,8 +68,8 @@ FEATURES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     **{name: (name, _same) for name in (*COLOURS, *SINGLE_COLOURS)},
     **{f"{kind}_{band}": (f"{kind}_{band}", _same) for band in SDSS_BANDS for kind in ("A", "gamma")},
     **{f"log_A_{band}": (f"A_{band}", _log_amplitude) for band in SDSS_BANDS},
-    **{f"drw_evidence_{band}": (f"drw_evidence_{band}", np.arcsinh) for band in WALKS},
-    **{f"log_drw_{p}_{band}": (f"drw_{p}_{band}", np.log10) for band in WALKS for p in ("sigma", "tau")},
+    "drw_evidence_gri": ("drw_evidence_gri", np.arcsinh),
+    **{f"log_drw_{name}_gri": (f"drw_{name}_gri", np.log10) for name in ("sigma", "tau")},
     "log_err_u": ("coadd_u_err", _log_error),
     **{name: (f"sdss_{name}", _same) for name in SLOPES},
 }
@@ -93,6 +89,6 @@ def feature_matrix(quantities: Quantities, names: Sequence[str]) -> Array:
 
 def fitted_bands_needed(names: Sequence[str]) -> str:
     """The bands of which one must have a variability fit before these features are scored."""
-    used = {name[-1] for name in names if re.fullmatch(r".*(A|gamma|tau|sigma|evidence)_.", name)}
+    used = {name[-1] for name in names if re.fullmatch(r".*(A|gamma)_.", name)}
     used |= {"g", "r"} if any(name.endswith("_gri") for name in names) else set()
     return "".join(band for band in BANDS if band in used) or BANDS

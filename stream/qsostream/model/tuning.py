@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from qsostream.model.classifier import PATTERNS, kernel_volume, logistic, prior_log_odds, soften, uses_band
+from qsostream.model.classifier import PATTERNS, logistic, prior_log_odds, soften, uses_band
 from qsostream.model.features import COLOURS
 from qsostream.model.self_test import Labelled
 from qsostream.science.compiled import Array
+from qsostream.science.density import kernel_volume
 
 RARE_QUANTILES = (0.002, 0.01)  # of quasars, and of others
 _COLOUR_START, _OTHER_START = 0.2, 0.6  # standard deviations

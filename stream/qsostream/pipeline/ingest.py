@@ -7,7 +7,6 @@ is committed on our broker, in the same transaction as the detections that it ga
 import hashlib
 import logging
 import re
-import threading
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -67,7 +66,6 @@ class Ingest(Service[IngestLane]):
         )
         self._reader = KafkaReader(source, group, pattern)
         self._active: set[Place] = set()
-        self._counting = threading.Lock()
         super().__init__(self._reader, _BATCH_SIZE)
         if not self._places():
             log.warning("no topic on %s matches %s yet", source.name, pattern)
@@ -129,8 +127,7 @@ class Ingest(Service[IngestLane]):
             lane.publisher.commit(outgoing, batch.next_offset)
             lane.offset = batch.next_offset
             self._reader.mark(batch.place, lane.offset)
-            with self._counting:
-                self.counts.update(counts)
+            self.count(counts)
 
         return publish
 

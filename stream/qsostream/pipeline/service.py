@@ -3,6 +3,7 @@
 There is one way to recover. A lane is dropped, and claimed afresh from what is stored.
 """
 
+import gc
 import logging
 import threading
 import time
@@ -42,7 +43,7 @@ class Service(ABC, Generic[OwnLane]):
         self.last_round = self.last_message = time.monotonic()
         self._pool = ThreadPoolExecutor(16)
         self._publishing: dict[Place, Future[None]] = {}
-        self._next_upkeep = 0.0
+        self._next_upkeep, self._counting = 0.0, threading.Lock()
 
     @abstractmethod
     def claim(self, place: Place) -> OwnLane:
@@ -50,7 +51,7 @@ class Service(ABC, Generic[OwnLane]):
 
     @abstractmethod
     def handle(self, lane: OwnLane, batch: Batch) -> Callable[[], None]:
-        """Do a batch's work, and return the step that publishes it. That step runs in another thread."""
+        """Do a batch's work, and return the step that commits it, which runs while other partitions are worked."""
 
     @abstractmethod
     def upkeep(self) -> None:
@@ -58,6 +59,10 @@ class Service(ABC, Generic[OwnLane]):
 
     @abstractmethod
     def caught_up(self) -> bool: ...
+
+    def count(self, counts: Counter[str]) -> None:
+        with self._counting:
+            self.counts.update(counts)
 
     def _drop(self, place: Place) -> None:
         wait([self._publishing.pop(place)] if place in self._publishing else [])
@@ -105,6 +110,7 @@ class Service(ABC, Generic[OwnLane]):
         return quiet and self.caught_up()
 
     def run(self, until_idle: float | None = None) -> None:
+        gc.freeze()  # or each collection would walk all that Numba has loaded
         pause = 0.1
         try:
             while not self.stopping.is_set():

@@ -30,7 +30,7 @@ from qsostream.surveys.profile import Survey, built_in_surveys
 log = logging.getLogger(__name__)
 
 MESSAGES = "messages"
-BATCH_SIZE = 2000
+BATCH_SIZE = 4000
 
 
 @dataclass
@@ -144,25 +144,25 @@ class Worker(Service[WorkerLane]):
             result.counts,
         )
 
-    def _store(self, lane: WorkerLane, batch: Batch, muted: bool) -> Outgoing:
-        states, outgoing, counts = self._process(lane.store, batch)
-        lane.store.write(
-            lane.claim, batch.next_offset, states, b"" if muted else pack_outbox(outgoing), counts
-        )
-        lane.offset = batch.next_offset
-        self.counts.update(counts)
-        return outgoing
-
     def handle(self, lane: WorkerLane, batch: Batch) -> Callable[[], None]:
         self._rejoin()
         published = lane.publisher.committed or 0
         if lane.offset < published:
             old, batch = batch.split(min(published, batch.next_offset))
-            self._store(lane, old, muted=True)
+            states, _, counts = self._process(lane.store, old)
+            lane.store.write(lane.claim, old.next_offset, states, b"", counts)
+            lane.offset = old.next_offset
             if batch.next_offset <= published:
                 return lambda: None
-        outgoing = self._store(lane, batch, muted=False)
-        return lambda: lane.publish(outgoing, batch.next_offset)
+        states, outgoing, counts = self._process(lane.store, batch)
+
+        def commit() -> None:
+            lane.store.write(lane.claim, batch.next_offset, states, pack_outbox(outgoing), counts)
+            lane.publish(outgoing, batch.next_offset)
+            lane.offset = batch.next_offset
+            self.count(counts)
+
+        return commit
 
     def caught_up(self) -> bool:
         return has_reached(self._broker, self._deployment, self._broker.bounds(DETECTIONS))

@@ -15,8 +15,9 @@ from qsostream.pipeline.state import States
 from qsostream.results.columns import COLUMNS
 from qsostream.science import cuts
 from qsostream.science.compiled import Array
+from qsostream.science.details import band_details
 from qsostream.science.points import BANDS, SDSS_BANDS
-from qsostream.science.redshift import main_peaks
+from qsostream.science.redshift import main_peaks, quantiles
 from qsostream.science.structure_errors import structure_errors
 from qsostream.surveys.external import ExternalTables
 from qsostream.surveys.profile import Survey, rules_of
@@ -34,9 +35,12 @@ def _joined_names(names: list[str], chosen: Array) -> Array:
 
 def _photometry(states: States, surveys: list[Survey]) -> Catalog:
     measures = np.ascontiguousarray(states.summaries["measures"])
-    errors, columns = structure_errors(states.curves, measures, rules_of(surveys)), {}
+    (errors, walks), columns = band_details(states.curves, measures, rules_of(surveys)), {}
     for number, band in enumerate(BANDS):
         columns[f"A_{band}_err"], columns[f"gamma_{band}_err"] = errors[:, number].T
+        columns[f"drw_tau_{band}"], columns[f"drw_sigma_{band}"], columns[f"drw_evidence_{band}"] = walks[
+            :, number
+        ].T
     for number, band in enumerate(SDSS_BANDS):
         columns[band], columns[f"{band}Err"] = (
             measures["single_mag"][:, number],
@@ -113,6 +117,15 @@ def catalog_rows(
         "model_id": np.full(len(surveys), model.id, object),
     }
     return {name: _compact(name, columns[name]) for name in COLUMNS if name in columns}
+
+
+def load_kernels(model: Model) -> None:
+    """Compile the kernels of a catalog, or read them from the cache, ahead of need."""
+    stage, times = model.classifier.stages[-1], np.arange(10.0)
+    stage.densities[0].log_density(stage.quasars[:1].astype(float))
+    catalog_rows(States.unpack([], []), model, {})
+    quantiles(np.zeros((0, 1), np.float32))
+    structure_errors(times, times, times + 1, 1.0, 0.5)
 
 
 def build_catalog(

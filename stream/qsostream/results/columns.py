@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from qsostream.model.features import COLOURS, WALKS
+from qsostream.model.features import COLOURS
 from qsostream.model.flags import FLAGS
 from qsostream.science.points import BANDS, SDSS_BANDS
 from qsostream.science.redshift import Z_GRID, Z_STEP
@@ -30,6 +30,7 @@ def _photoz(name: str, source: str) -> dict[str, Column]:
 
 
 _GRID = f"probability in {len(Z_GRID)} bins of {Z_STEP}, centred from {Z_GRID[0]}"
+_WALKS = ("g", "r", "gri")
 _BINS = "in each of 18 redshift bins from 0.4 to 4.0"
 
 COLUMNS: dict[str, Column] = {
@@ -79,9 +80,9 @@ COLUMNS: dict[str, Column] = {
     "z_phot_high": Column("", "High end of the 68% interval of z_phot"),
     "z_phot_prob": Column("", "Probability that the redshift is within 0.1 of z_phot"),
     "z_phot_pdf": Column("", f"The PDF behind z_phot; {_GRID}"),
-    **_each(WALKS, "drw_tau_{}", "d", "Time scale of a damped random walk in {}"),
-    **_each(WALKS, "drw_sigma_{}", "mag yr-0.5", "Driving amplitude of a damped random walk in {}"),
-    **_each(WALKS, "drw_evidence_{}", "", "ln evidence for a damped random walk in {} over white noise"),
+    **_each(_WALKS, "drw_tau_{}", "d", "Time scale of a damped random walk in {}"),
+    **_each(_WALKS, "drw_sigma_{}", "mag yr-0.5", "Driving amplitude of a damped random walk in {}"),
+    **_each(_WALKS, "drw_evidence_{}", "", "ln evidence for a damped random walk in {} over white noise"),
     **_each(COLOURS, "{}", "mag", "Colour {} in the SDSS system, dereddened if ebv is known"),
     "dereddened_i": Column("mag", "Mean i in the SDSS system, dereddened if ebv is known"),
     "ebv": Column("mag", "Galactic E(B-V)"),

@@ -11,8 +11,9 @@ import numpy as np
 
 from qsostream.science.compiled import Array, f32, fast_exp, i32, index, kernel, vector_kernel
 
-TOLERANCE = 1e-3
+TOLERANCE = 2e-3  # of a density, which keeps a probability within 1e-3
 LEAF = 128
+_AXES, _LEAVES_AT_ONCE = 4, 16
 _RING = 5.0  # leaves are taken in rings this wide in squared distance
 _FAR = 1e6  # in bandwidths: where padding sits, and as far as a query is allowed to
 _DONE = 1e30
@@ -29,12 +30,12 @@ def _leaves(points: Array, members: Array) -> list[Array]:
 
 
 @vector_kernel
-def _box_distances(low: Array, high: Array, axes: Array, query: Array, out: Array) -> None:
+def _box_distances(low: Array, high: Array, query: Array, weights: Array, out: Array) -> None:
     for leaf in range(len(out)):
         out[leaf] = 0
-    for k in range(len(axes)):
-        axis, value = axes[k], query[k]
-        for leaf in range(index(len(out))):
+    for axis in range(index(len(low))):
+        value = query[axis]
+        for leaf in range(index(len(out) if weights[axis] else 0)):
             gap = max(low[axis, leaf] - value, value - high[axis, leaf], f32(0))
             out[leaf] += gap * gap
 
@@ -57,57 +58,70 @@ def _kernel_sum(squares: Array, reference: float) -> float:
 
 
 @vector_kernel
-def _leaf_distances(
-    tree: tuple[Array, ...], leaves: Array, axes: Array, query: Array, group: int, out: Array
-) -> None:
-    blocks, groups = tree[0], tree[1]
+def _leaf_distances(blocks: Array, leaves: Array, query: Array, weights: Array, out: Array) -> None:
+    """Four axes at a pass, so that the sum stays in a register. A weight of 0 drops an axis."""
     for place in range(index(len(leaves))):
         leaf, start = leaves[place], place * index(LEAF)
         for j in range(index(LEAF)):
-            out[start + j] = f32(_DONE) if groups[leaf, j] == group else f32(0)
-        for k in range(len(axes)):
-            axis, value = axes[k], query[k]
+            out[start + j] = 0
+        for a in range(index(0), index(len(query)), index(_AXES)):
+            b, c, d = a + index(1), a + index(2), a + index(3)
+            qa, qb, qc, qd = query[a], query[b], query[c], query[d]
+            wa, wb, wc, wd = weights[a], weights[b], weights[c], weights[d]
             for j in range(index(LEAF)):
-                gap = blocks[leaf, axis, j] - value
-                out[start + j] += gap * gap
+                first, second = wa * blocks[leaf, a, j] - qa, wb * blocks[leaf, b, j] - qb
+                third, fourth = wc * blocks[leaf, c, j] - qc, wd * blocks[leaf, d, j] - qd
+                out[start + j] += first * first + second * second + third * third + fourth * fourth
+
+
+@vector_kernel
+def _leave_out(groups: Array, leaves: Array, group: int, out: Array) -> None:
+    for place in range(index(len(leaves))):
+        leaf, start = leaves[place], place * index(LEAF)
+        for j in range(index(LEAF)):
+            out[start + j] = f32(_DONE) if groups[leaf, j] == group else out[start + j]
 
 
 @kernel
-def _log_sums(tree: tuple[Array, ...], queries: Array, own_groups: Array, floors: Array) -> Array:
-    leaf_count, width = len(tree[0]), queries.shape[1]
+def _log_sums(tree: tuple[Array, ...], queries: Array, known: Array, own_groups: Array) -> Array:
+    blocks, groups, low, high = tree
     result = np.empty(len(queries))
-    bounds, ring = np.empty(leaf_count, np.float32), np.empty(16, np.uint64)
-    squares = np.empty(len(ring) * LEAF, np.float32)
-    axes, query = np.empty(width, np.uint64), np.empty(width, np.float32)
+    bounds, ring = np.empty(low.shape[1], np.float32), np.empty(len(blocks) + 1, np.uint64)
+    squares = np.empty(_LEAVES_AT_ONCE * LEAF, np.float32)
     for row in range(len(queries)):
-        known = 0
-        for axis in range(width):
-            if not np.isnan(queries[row, axis]):
-                axes[known], query[known] = axis, min(max(queries[row, axis], -_FAR / 10), _FAR / 10)
-                known += 1
-        _box_distances(tree[2], tree[3], axes[:known], query, bounds)
+        query, weights = queries[row], known[row]
+        _box_distances(low, high, query, weights, bounds)
         total, reference = 0.0, f32(_DONE)  # the sum is total * exp(-reference / 2)
         while True:
             nearest = _smallest(bounds)
-            if nearest >= f32(_DONE):
+            if nearest >= f32(_DONE) / 2:
                 break
             remaining = math.log(LEAF * _kernel_sum(bounds, nearest) / TOLERANCE) - nearest / 2
-            if total > 0 and remaining < max(math.log(total) - reference / 2, floors[row]):
+            if total > 0 and remaining < math.log(total) - reference / 2:
                 break
-            count = 0
-            for leaf in range(leaf_count):
-                if bounds[leaf] <= nearest + f32(_RING):
-                    ring[count], bounds[leaf] = leaf, _DONE
-                    count += 1
-                if count == len(ring) or (count and leaf == leaf_count - 1):
-                    _leaf_distances(tree, ring[:count], axes[:known], query, own_groups[row], squares)
-                    closest = _smallest(squares[: count * LEAF])
-                    if closest < reference:
-                        total, reference = total * math.exp((closest - reference) / 2), closest
-                    total += _kernel_sum(squares[: count * LEAF], reference)
-                    count = 0
+            count, edge = index(0), nearest + f32(_RING)
+            for leaf in range(index(len(blocks))):  # without a branch, which would be mispredicted
+                ring[count] = leaf
+                count += index(bounds[leaf] <= edge)
+            for place in range(count):
+                bounds[ring[place]] = _DONE
+            for first in range(0, np.int64(count), _LEAVES_AT_ONCE):
+                leaves = ring[first : min(first + _LEAVES_AT_ONCE, np.int64(count))]
+                own = squares[: len(leaves) * LEAF]
+                _leaf_distances(blocks, leaves, query, weights, own)
+                if own_groups[row] != NO_GROUP:
+                    _leave_out(groups, leaves, own_groups[row], own)
+                closest = _smallest(own)
+                if closest < reference:
+                    total, reference = total * math.exp((closest - reference) / 2), closest
+                total += _kernel_sum(own, reference)
         result[row] = math.log(total) - reference / 2
     return result
+
+
+def kernel_volume(features: Array, bandwidths: Array) -> Array:
+    """ln of the volume of a kernel over the known features. Adding it to a density takes its units away."""
+    return np.where(np.isnan(features), 0, np.log(bandwidths * math.sqrt(2 * math.pi))).sum(axis=1)
 
 
 class Density:
@@ -124,26 +138,23 @@ class Density:
         self.bandwidths, self.count = bandwidths, len(points)
         scaled = (points / bandwidths).astype(np.float32)
         leaves = _leaves(scaled, np.arange(len(points)))
-        blocks = np.full((len(leaves), points.shape[1], LEAF), _FAR, np.float32)
-        labels = np.full((len(leaves), LEAF), NO_GROUP - 1, np.int32)
-        low, high = np.empty((2, points.shape[1], len(leaves)), np.float32)
+        width = points.shape[1]
+        blocks = np.full((len(leaves), width + -width % _AXES, LEAF), _FAR, np.float32)
+        labels = np.full((len(leaves), LEAF), NO_GROUP, np.int32)
+        # Boxes are padded too, to a whole number of vector loops, with ones that are never opened.
+        low, high = np.full((2, width, len(leaves) + -len(leaves) % 64), math.sqrt(_DONE), np.float32)
         for k, members in enumerate(leaves):
             own = scaled[members]
-            blocks[k, :, : len(members)] = own.T
+            blocks[k, :width, : len(members)] = own.T
             labels[k, : len(members)] = 0 if groups is None else groups[members]
             low[:, k], high[:, k] = own.min(axis=0), own.max(axis=0)
         self._tree = (blocks, labels, low, high)
 
-    def log_density(
-        self, queries: Array, leave_out: Array | None = None, floor: Array | None = None
-    ) -> Array:
-        """ln density at each query, without the points of group `leave_out`.
-
-        Where the density is below `floor` (a logarithm too), the error is bounded by TOLERANCE of the floor.
-        """
-        widths = np.where(np.isnan(queries), 0, np.log(self.bandwidths * math.sqrt(2 * math.pi)))
-        norm = widths.sum(axis=1) + math.log(self.count)
+    def log_density(self, queries: Array, leave_out: Array | None = None) -> Array:
+        """ln density at each query, which must have one known feature, without the points of group `leave_out`."""
+        scaled, known = np.zeros((2, len(queries), self._tree[0].shape[1]), np.float32)
+        scaled[:, : queries.shape[1]] = np.nan_to_num(queries / self.bandwidths).clip(-_FAR / 10, _FAR / 10)
+        known[:, : queries.shape[1]] = ~np.isnan(queries)
         groups = np.full(len(queries), NO_GROUP) if leave_out is None else leave_out
-        floors = np.full(len(queries), -np.inf) if floor is None else floor + norm
-        scaled = np.ascontiguousarray(queries / self.bandwidths, np.float32)
-        return _log_sums(self._tree, scaled, groups.astype(np.int32), floors) - norm
+        sums = _log_sums(self._tree, scaled, known, groups.astype(np.int32))
+        return sums - kernel_volume(queries, self.bandwidths) - math.log(self.count)

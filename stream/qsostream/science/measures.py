@@ -58,7 +58,6 @@ def _measure_band(points: Array, verdicts: Array, band: int, rules: Array, out: 
         good += verdicts[k] == GOOD
     out["digest"], out["good"], out["epochs"] = digest_points(points), good, len(times)
     out["baseline"] = out["mag"] = out["mag_err"] = out["A"] = out["gamma"] = np.nan
-    out["drw_tau"] = out["drw_sigma"] = out["drw_evidence"] = np.nan
     if good:
         out["baseline"] = times[-1] - times[0]
     _, mean_mags, mean_errs = good_epochs(points, forgive_noisy_outliers(points, verdicts), rules)
@@ -66,8 +65,6 @@ def _measure_band(points: Array, verdicts: Array, band: int, rules: Array, out: 
         out["mag"], out["mag_err"] = coadd(mean_mags, mean_errs, rules["softening"][band])
     if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
         out["A"], out["gamma"] = fit_structure(times, mags, errs)
-        if G <= band <= R:
-            out["drw_tau"], out["drw_sigma"], out["drw_evidence"] = fit_random_walk(times, mags, errs)
     if band <= G:
         out["slope"], out["slope_err"] = fit_slope(points, rules["min_top_airmass"])
 

@@ -8,11 +8,8 @@ import math
 
 import numpy as np
 
-from qsostream.science.cleaning import PHOTOMETRY_CUTS, good_epochs, judge_points
-from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel, vector_kernel
-from qsostream.science.curves import Curves
+from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel
 from qsostream.science.pairs import YEAR, amplitude_prior, make_pairs
-from qsostream.science.points import BAND_COUNT
 from qsostream.science.structure import MAX_GAMMA
 
 _MAX_EPOCHS = 128  # more are thinned: the errors are then set by the baseline, not the count
@@ -20,50 +17,40 @@ _STEEPEST_PROCESS = 0.95  # no stationary increments have γ above 1
 _MEDIAN_EXCESS = 2.72  # variance of ln median |Δm| over that of ln rms, for independent Gaussian pairs
 
 
-@vector_kernel
-def _product(left: Array, right: Array) -> Array:
-    result = np.zeros(left.shape, np.float32)
-    for j in range(len(left)):
-        for k in range(len(left)):
-            value = left[j, k]
-            for m in range(left.shape[1]):
-                result[j, m] += value * right[k, m]
-    return result
-
-
 @kernel
 def _errors(
     times: Array, errs: Array, amplitude: float, gamma: float, prior: tuple[float, float]
 ) -> tuple[float, float]:
     n = len(times)
-    padded = (n + 63) // 64 * 64
-    variance, forms = np.zeros((n, padded), np.float32), np.zeros((2, n, padded), np.float32)
+    # Each pair's variance, and the matrices of the two quadratic forms.
+    variance, by_a, by_g = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
     near_pairs = 0
     for j in range(n):
         for k in range(j):
-            near_pairs += 0.5 < (times[j] - times[k]) / YEAR < 1.5
+            near_pairs += 0.5 * YEAR < times[j] - times[k] < 1.5 * YEAR
     pull = 2 * prior[1] * amplitude  # how the prior's gradient in ln A follows its centre
-    aa, ag, gg, share = pull * amplitude, 0.0, 0.0, 2 / (n * (n - 1))
+    aa, ag, gg = pull * amplitude, 0.0, 0.0
     for j in range(n):
         for k in range(j):
-            lag = (times[j] - times[k]) / YEAR
-            log_lag, noise = fast_log(f32(lag)), errs[j] ** 2 + errs[k] ** 2
-            signal = amplitude**2 * fast_exp(f32(2 * gamma * log_lag))
-            variance[j, k] = variance[k, j] = noise + amplitude**2 * fast_exp(
-                f32(2 * min(gamma, _STEEPEST_PROCESS) * log_lag)
-            )
-            weight = 2 * share * signal / (signal + noise) ** 2
-            aa, ag, gg = (
-                aa + 2 * weight * signal,
-                ag + 2 * weight * signal * log_lag,
-                gg + 2 * weight * signal * log_lag**2,
-            )
-            by_median = pull * prior[0] / (2 * near_pairs * (signal + noise)) if 0.5 < lag < 1.5 else 0.0
-            for axis, value in enumerate((weight + by_median, weight * log_lag)):
-                forms[axis, j, k] = forms[axis, k, j] = -value
-                forms[axis, j, j] += value
-                forms[axis, k, k] += value
-    first, second = _product(forms[0], variance), _product(forms[1], variance)
+            lag = times[j] - times[k]
+            log_lag, noise = fast_log(f32(lag * (1 / YEAR))), errs[j] ** 2 + errs[k] ** 2
+            signal = process = amplitude**2 * fast_exp(f32(2 * gamma * log_lag))
+            if gamma > _STEEPEST_PROCESS:
+                process = amplitude**2 * fast_exp(f32(2 * _STEEPEST_PROCESS * log_lag))
+            variance[j, k] = variance[k, j] = noise + process
+            weight = 4 * signal / (n * (n - 1) * (signal + noise) ** 2)
+            curvature = 2 * weight * signal
+            aa, ag, gg = aa + curvature, ag + curvature * log_lag, gg + curvature * log_lag**2
+            by_g[j, k] = by_g[k, j] = -weight * log_lag
+            if 0.5 * YEAR < lag < 1.5 * YEAR:
+                weight += pull * prior[0] / (2 * near_pairs * (signal + noise))
+            by_a[j, k] = by_a[k, j] = -weight
+    for j in range(n):
+        total_a = total_g = 0.0
+        for k in range(n):
+            total_a, total_g = total_a + by_a[j, k], total_g + by_g[j, k]
+        by_a[j, j], by_g[j, j] = -total_a, -total_g
+    first, second = np.dot(by_a, variance), np.dot(by_g, variance)
     va = (pull * prior[0]) ** 2 * (_MEDIAN_EXCESS - 1) / (2 * max(near_pairs, 1))
     cross = vg = 0.0
     for j in range(n):
@@ -78,25 +65,9 @@ def _errors(
 
 
 @kernel
-def structure_errors(curves: Curves, measures: Array, rules: Array) -> Array:
-    """Standard errors of (A, γ) for each object and band, capped at the parameters' ranges. NaN with no fit."""
-    result = np.full((len(measures), BAND_COUNT, 2), np.nan)
-    for item in range(len(measures)):
-        start = curves.starts[item]
-        for band in range(BAND_COUNT):
-            fit = measures[item, band]
-            points, start = curves.points[start : start + fit["stored"]], start + fit["stored"]
-            if np.isnan(fit["A"]):
-                continue
-            times, mags, errs = good_epochs(
-                points, judge_points(points, np.int64(PHOTOMETRY_CUTS)), rules[item]
-            )
-            prior, stride = (
-                amplitude_prior(make_pairs(times, mags, errs)[3]),
-                (len(times) - 1) // _MAX_EPOCHS + 1,
-            )
-            errors = _errors(
-                times[::stride], errs[::stride], np.float64(fit["A"]), np.float64(fit["gamma"]), prior
-            )
-            result[item, band, 0], result[item, band, 1] = errors
-    return result
+def structure_errors(
+    times: Array, mags: Array, errs: Array, amplitude: float, gamma: float
+) -> tuple[float, float]:
+    """Standard errors of a fit's A and γ, capped at the ranges of the two."""
+    prior, stride = amplitude_prior(make_pairs(times, mags, errs)[3]), (len(times) - 1) // _MAX_EPOCHS + 1
+    return _errors(times[::stride], errs[::stride], amplitude, gamma, prior)
