@@ -33,9 +33,7 @@ def minimum(value):
     for gammas in ([0, 0.1, 0.25], [0.5, 0.8, 1.1], [1.5, 2]):
         grid = [(a, g) for a in np.linspace(*bounds[0], 20) for g in gammas]
         start = min(grid, key=lambda p: value(np.exp(p[0]), p[1]))
-        polished = minimize(
-            lambda p: value(np.exp(p[0]), p[1]), start, method="L-BFGS-B", bounds=bounds, tol=1e-12
-        )
+        polished = minimize(lambda p: value(np.exp(p[0]), p[1]), start, method="L-BFGS-B", bounds=bounds, tol=1e-12)
         results.append(polished.fun)
     return min(results)
 

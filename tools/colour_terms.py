@@ -31,9 +31,7 @@ def main(composite: Path) -> None:
     rows = [line.split() for line in composite.read_text().rpartition("-----\n")[2].splitlines()]
     wave, flux = np.array([row[:2] for row in rows if len(row) >= 2], float).T
     redshifts, tilts = np.arange(0.4, 3, 0.05), (-0.5, 0, 0.5)
-    quasars = [
-        np.interp(WAVES / (1 + z), wave, flux) * (WAVES / 5000) ** tilt for z in redshifts for tilt in tilts
-    ]
+    quasars = [np.interp(WAVES / (1 + z), wave, flux) * (WAVES / 5000) ** tilt for z in redshifts for tilt in tilts]
     temperatures = np.geomspace(3500, 20000, len(quasars)) * units.K
     stars = [BlackBody(temperature)(WAVES * units.AA).value / WAVES**2 for temperature in temperatures]
     spectra = np.array([*quasars, *stars])

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.terminal import steps
+from qsostream.cli.terminal import catalog_facts, print_facts, steps
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
@@ -36,7 +36,5 @@ def command(out: Path, endpoints: "Endpoints", external: "ExternalTables", vecto
         progress.begin("Exporting", totals(deployment)["objects"])
         catalog = build_catalog(deployment, external, vectors, progress.advance)
         write_catalog(catalog, out)
-    simulated = f" ({catalog['simulated'].sum():,} simulated)" * bool(catalog["simulated"].any())
-    print(
-        f"Wrote {len(catalog['id']):,} objects{simulated}, {catalog['candidate_label'].sum():,} of them candidates, to {out}."
-    )
+    print(f"Wrote {out}.")
+    print_facts(catalog_facts(catalog))

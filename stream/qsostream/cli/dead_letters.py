@@ -21,9 +21,7 @@ if TYPE_CHECKING:
 @click.option("--resend", is_flag=True, help="Send them again, once the cause is mended. Repeats do no harm.")
 @options.as_json
 @options.reading_options(dates=False)
-def command(
-    endpoints: "Endpoints", reason: str, resend: bool, as_json: bool, reading: options.Reading
-) -> None:
+def command(endpoints: "Endpoints", reason: str, resend: bool, as_json: bool, reading: options.Reading) -> None:
     """List the messages that were refused, and send them again.
 
     Alerts that ingest refused are read again here, so the options for reading them apply.

@@ -23,9 +23,7 @@ _TITLES = {
 @click.command("evaluate")
 @options.inputs
 @options.model
-@click.option(
-    "--out", type=options.PATH, metavar="DIR", help="Also write every table as CSV, and the figures."
-)
+@click.option("--out", type=options.PATH, metavar="DIR", help="Also write every table as CSV, and the figures.")
 @click.option(
     "--class-ratio",
     type=options.POSITIVE,
@@ -65,9 +63,7 @@ def command(
         objects = collect(reading.read(inputs, progress))
         objects = objects.take(objects.labels != "")
         if not len(objects):
-            raise QsostreamError(
-                "no light curve has a label; add a column 'label', or a table of object_id and label"
-            )
+            raise QsostreamError("no light curve has a label; add a column 'label', or a table of object_id and label")
         seen = np.isin(id_hashes(objects.ids), chosen.seen)
         progress.begin("Scoring every night")
         tables = Evaluation(chosen, objects if seen.all() else objects.take(~seen), class_ratio).tables()
@@ -77,9 +73,7 @@ def command(
     print(f"Model {chosen.id}. Efficiency is at {class_ratio:g} non-quasars a quasar.")
     if seen.any():
         consequence = (
-            "so its figures flatter it; see 'train --holdout'"
-            if seen.all()
-            else "which only the self-tests use"
+            "so its figures flatter it; see 'train --holdout'" if seen.all() else "which only the self-tests use"
         )
         print(f"It was trained on {seen.sum():,} of these {len(seen):,} objects, {consequence}.")
     for name, title in _TITLES.items():

@@ -16,9 +16,7 @@ if TYPE_CHECKING:
     metavar="URL",
     help="kafka://[user:password@]host:port[/TOPIC], or kafkas:// for TLS.",
 )
-@click.option(
-    "--topic", metavar="PATTERN", help="A topic, or a regular expression that also picks up new ones."
-)
+@click.option("--topic", metavar="PATTERN", help="A topic, or a regular expression that also picks up new ones.")
 @options.librdkafka_option("--source-option", "the source")
 @click.option("--group", help="The consumer group on the source. Default: [NAMESPACE.]qsostream.ingest.")
 @options.endpoint_options(redis=False)
@@ -47,12 +45,6 @@ def command(
     if not (topic or path):
         raise click.UsageError("Name the alerts' topic, with --topic or after the port in --source.")
     alerts, dust, broker = reading.alert_reader(), reading.dust(), endpoints.open_broker()
-    cluster = Cluster(
-        source[: source.rindex(servers + "/" * bool(path) + path) + len(servers)], source_option
-    )
-    group = (
-        group
-        or source_option.get("group.id")
-        or f"{prefix_of(endpoints.resolved().namespace)}qsostream.ingest"
-    )
+    cluster = Cluster(source[: source.rindex(servers + "/" * bool(path) + path) + len(servers)], source_option)
+    group = group or source_option.get("group.id") or f"{prefix_of(endpoints.resolved().namespace)}qsostream.ingest"
     serve(Ingest(cluster, topic or path, group, broker, alerts, dust), **serving)

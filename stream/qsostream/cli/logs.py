@@ -8,11 +8,7 @@ from datetime import UTC, datetime
 
 def printable(text: str) -> str:
     """Users' text with control characters spelt out, so that it cannot drive the terminal."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-    )
+    return text if text.isprintable() else "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 class _Handler(logging.Handler):
@@ -26,12 +22,8 @@ class _Handler(logging.Handler):
             time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
             line = json.dumps({"time": time, "level": level, "message": record.getMessage(), **fields})
         else:
-            line = printable(
-                " ".join([f"{level}: {record.getMessage()}", *(f"{k}={v}" for k, v in fields.items())])
-            )
-        print(
-            line, file=sys.stderr, flush=True
-        )  # looked up each time, because a progress bar stands in for it
+            line = printable(" ".join([f"{level}: {record.getMessage()}", *(f"{k}={v}" for k, v in fields.items())]))
+        print(line, file=sys.stderr, flush=True)  # looked up each time, because a progress bar stands in for it
 
 
 def start_logging(level: int = logging.WARNING, as_json: bool = False) -> None:

@@ -27,11 +27,7 @@ def _verb(name: str) -> click.Command:
 
 
 def _long_names(command: click.Command) -> dict[str, click.Option]:
-    return {
-        own.opts[0].lstrip("-").replace("-", "_"): own
-        for own in command.params
-        if isinstance(own, click.Option)
-    }
+    return {own.opts[0].lstrip("-").replace("-", "_"): own for own in command.params if isinstance(own, click.Option)}
 
 
 def _defaults(path: Path) -> dict[str, dict[str, Any]]:
@@ -43,9 +39,7 @@ def _defaults(path: Path) -> dict[str, dict[str, Any]]:
     options = {verb: _long_names(_verb(verb)) for verb in _VERBS}
     defaults: dict[str, dict[str, Any]] = {verb: {} for verb in _VERBS}
     shared = [
-        (_VERBS, key, value)
-        for key, value in settings.items()
-        if not isinstance(value, dict) or key not in _VERBS
+        (_VERBS, key, value) for key, value in settings.items() if not isinstance(value, dict) or key not in _VERBS
     ]
     own = [
         ((verb,), key, value)
@@ -54,18 +48,14 @@ def _defaults(path: Path) -> dict[str, dict[str, Any]]:
         for key, value in settings[verb].items()
     ]
     for verbs, key, value in shared + own:
-        takers = {
-            verb: options[verb][name] for verb in verbs if (name := key.replace("-", "_")) in options[verb]
-        }
+        takers = {verb: options[verb][name] for verb in verbs if (name := key.replace("-", "_")) in options[verb]}
         if not takers:
             near = difflib.get_close_matches(key, {name for verb in verbs for name in options[verb]}, 1)
             raise QsostreamError(
                 f"{path}: '{key}' is not a setting" + "".join(f"; did you mean '{name}'?" for name in near)
             )
         for verb, option in takers.items():
-            defaults[verb][str(option.name)] = (
-                [value] if option.multiple and not isinstance(value, list) else value
-            )
+            defaults[verb][str(option.name)] = [value] if option.multiple and not isinstance(value, list) else value
     return defaults
 
 

@@ -70,13 +70,9 @@ def endpoint_options(broker: bool = True, redis: bool = True, run: bool = True) 
             help="kafka://[user:password@]host:port, kafkas:// for TLS, or a folder.",
         ),
         librdkafka_option("--kafka-option", "the broker"),
-        click.option(
-            "--registry", metavar="URL", help="Register our schemas here, and use Confluent's framing."
-        ),
+        click.option("--registry", metavar="URL", help="Register our schemas here, and use Confluent's framing."),
     )
-    of_redis = (
-        click.option("--redis", metavar="URL", help="redis://[:password@]host:port, or rediss:// for TLS."),
-    )
+    of_redis = (click.option("--redis", metavar="URL", help="redis://[:password@]host:port, or rediss:// for TLS."),)
     namespace = click.option(
         "--namespace",
         default="",
@@ -148,9 +144,7 @@ def reading_options(dates: bool = True, dust: bool = True) -> Decorator:
             metavar="NAME|FILE",
             help="sdss, rubin, ztf or a TOML profile. Default: sdss for tables, an alert's own.",
         ),
-        click.option(
-            "--schemas", type=PATH, metavar="DIR", help="Rubin schemas, beyond those of the 'rubin' extra."
-        ),
+        click.option("--schemas", type=PATH, metavar="DIR", help="Rubin schemas, beyond those of the 'rubin' extra."),
         click.option("--source-registry", metavar="URL", help="The schema registry of the alerts."),
     )
     of_dust = (click.option("--dust-map", type=PATH, help="E(B-V) for input without any: FITS, or a table."),)
@@ -201,6 +195,4 @@ partitions = click.option(
 catch_up = click.option(
     "--catch-up", is_flag=True, help="Score each object once a batch, not once a message. For backlogs."
 )
-elasticc = click.option(
-    "--elasticc", is_flag=True, help="Also publish ELAsTiCC records, on the topic 'elasticc'."
-)
+elasticc = click.option("--elasticc", is_flag=True, help="Also publish ELAsTiCC records, on the topic 'elasticc'.")

@@ -8,16 +8,10 @@ from qsostream.errors import QsostreamError
 
 @click.command("population")
 @click.argument("catalog", type=options.PATH)
-@click.option(
-    "--area", required=True, type=options.POSITIVE, metavar="DEG2", help="The sky that the catalog covers."
-)
+@click.option("--area", required=True, type=options.POSITIVE, metavar="DEG2", help="The sky that the catalog covers.")
 @click.option("--out", required=True, type=options.PATH, metavar="DIR", help="For the tables and figures.")
-@click.option(
-    "--known", type=options.PATH, help="Spectroscopic quasars (ra, dec, redshift, i), for the corrections."
-)
-@click.option(
-    "--limits", type=(float, float), default=(15.0, 22.0), metavar="BRIGHT FAINT", help="In dereddened i."
-)
+@click.option("--known", type=options.PATH, help="Spectroscopic quasars (ra, dec, redshift, i), for the corrections.")
+@click.option("--limits", type=(float, float), default=(15.0, 22.0), metavar="BRIGHT FAINT", help="In dereddened i.")
 @click.option("--redshift-column", default="z_phot", help="The paper uses photoz_added_best.")
 @options.model
 def command(
@@ -53,7 +47,5 @@ def command(
         redshift_column,
     )
     write_census(census.number_counts(), census.luminosity_function(), out)
-    corrected = (
-        "corrected for completeness and redshift errors" if known else "uncorrected, for want of --known"
-    )
+    corrected = "corrected for completeness and redshift errors" if known else "uncorrected, for want of --known"
     print(f"Wrote number counts and the luminosity function ({census.sample} data, {corrected}) to {out}.")

@@ -51,7 +51,5 @@ def command(
             sent += send(detections)
             progress.advance(len(detections.measurements.points))
     kind = "simulated objects" if timeline.simulated else "objects"
-    print(
-        f"Published {sent:,} {'alerts' if as_rubin else 'messages'} of {len(timeline.object_ids):,} {kind}."
-    )
+    print(f"Published {sent:,} {'alerts' if as_rubin else 'messages'} of {len(timeline.object_ids):,} {kind}.")
     print_facts({"Left out": counted(timeline.tally.counts)})

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.terminal import Steps, counted, message_sum, print_facts, steps
+from qsostream.cli.terminal import Steps, catalog_facts, counted, message_sum, print_facts, steps
 
 if TYPE_CHECKING:
     from qsostream.pipeline.broker import Broker
@@ -27,9 +27,7 @@ class _Run:
     deployment: "Deployment"
     progress: Steps
 
-    def replay(
-        self, inputs: tuple[Path, ...], reading: options.Reading, speed: float | None, crew: "Crew"
-    ) -> None:
+    def replay(self, inputs: tuple[Path, ...], reading: options.Reading, speed: float | None, crew: "Crew") -> None:
         """The count of messages sent is committed with them, so an interrupted replay goes on where it was."""
         from qsostream.pipeline.messages import encode_detections
         from qsostream.pipeline.replay import stream
@@ -47,9 +45,7 @@ class _Run:
         publisher = self.broker.publisher(f"replay.{digest}", 0)
         self.progress.begin("Replaying", timeline.measurement_count)
         for detections in stream(timeline, speed, dust, skip=publisher.committed or 0):
-            publisher.commit(
-                {DETECTIONS: encode_detections(detections)}, (publisher.committed or 0) + len(detections)
-            )
+            publisher.commit({DETECTIONS: encode_detections(detections)}, (publisher.committed or 0) + len(detections))
             self.progress.advance(len(detections.measurements.points))
             crew.check()
         publisher.close()
@@ -78,10 +74,7 @@ class _Run:
         catalog = build_catalog(self.deployment, external, on_rows=self.progress.advance)
         write_catalog(catalog, path / "catalog.fits")
         write_report(path / "report.html", catalog, self.deployment, self.broker, self.folder)
-        simulated = f" ({catalog['simulated'].sum():,} simulated)" * bool(catalog["simulated"].any())
-        return {
-            "Objects": f"{len(catalog['id']):,}{simulated}, of which {(catalog['qso_prob'] >= 0).sum():,} have enough epochs to score",
-            "Candidates": f"{catalog['candidate_label'].sum():,}",
+        return catalog_facts(catalog) | {
             "Messages": message_sum(counts),
             "Events": ", ".join(f"{count:,} {topic}" for topic, count in counts["events"].items()),
             "Left out": counted(self.folder.input_summary()["left_out"]),

@@ -25,9 +25,7 @@ def service_options(verb: options.Verb) -> options.Verb:
             help="Default: text on a terminal, otherwise json.",
         ),
         click.option("--metrics-host", default="127.0.0.1", help="The address for that port."),
-        click.option(
-            "--metrics-port", type=click.IntRange(0, 65535), help="Serve /metrics and /health on this port."
-        ),
+        click.option("--metrics-port", type=click.IntRange(0, 65535), help="Serve /metrics and /health on this port."),
         options.until_idle,
     ):
         verb = option(verb)
@@ -48,9 +46,7 @@ def serve(
         signal.signal(number, lambda *_: service.stopping.set())
     with ExitStack() as stack:
         port = (
-            None
-            if metrics_port is None
-            else stack.enter_context(serve_monitoring(service, metrics_host, metrics_port))
+            None if metrics_port is None else stack.enter_context(serve_monitoring(service, metrics_host, metrics_port))
         )
         log.info("started", extra={"fields": {} if port is None else {"metrics_port": port}})
         service.run(until_idle)

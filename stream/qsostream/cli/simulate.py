@@ -58,9 +58,7 @@ def write_survey(
     type=options.PATH,
     help="A .csv or .parquet file. The truth goes in NAME.truth.csv.",
 )
-@click.option(
-    "--objects", type=click.IntRange(1), default=1000, help="Any number: they are written as they are made."
-)
+@click.option("--objects", type=click.IntRange(1), default=1000, help="Any number: they are written as they are made.")
 @click.option("--quasar-share", type=click.FloatRange(0, 1), default=0.2, help="The rest are stars.")
 @click.option("--seed", type=click.IntRange(0), default=0)
 @click.option("--astrometry/--no-astrometry", default=True, help="Add offsets with chromatic refraction.")

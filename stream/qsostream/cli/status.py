@@ -37,8 +37,7 @@ def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
     print_facts(
         {
             "Model": f"{model.id}, trained on {model.description}",
-            "Objects": f"{now['objects']:,}"
-            + f" ({now['expired']:,} more have expired)" * bool(now["expired"]),
+            "Objects": f"{now['objects']:,}" + f" ({now['expired']:,} more have expired)" * bool(now["expired"]),
             "Candidates": now["candidates"],
             "Messages": message_sum(now),
             "Left out": f"{now['unusable_measurements']:,} sentinel or unusable measurements",

@@ -62,9 +62,7 @@ def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    columns = (
-        Column(name, justify="left" if isinstance(value, str) else "right") for name, value in rows[0].items()
-    )
+    columns = (Column(name, justify="left" if isinstance(value, str) else "right") for name, value in rows[0].items())
     table = Table(*columns, box=None, padding=(0, 0, 0, 2))
     for row in rows:
         table.add_row(*map(_cell, row.values()))
@@ -80,10 +78,18 @@ def print_facts(facts: Mapping[str, Any]) -> None:
         print(f"  {name:{width}}  " + _cell(value).replace("\n", "\n" + " " * (width + 4)))
 
 
+def catalog_facts(catalog: Mapping[str, Any]) -> dict[str, str]:
+    simulated, scored = catalog["simulated"].sum(), (catalog["qso_prob"] >= 0).sum()
+    objects = f"{len(catalog['id']):,}" + (f" ({simulated:,} simulated)" if simulated else "")
+    return {
+        "Objects": f"{objects}, of which {scored:,} have enough epochs to score",
+        "Candidates": f"{catalog['candidate_label'].sum():,}",
+    }
+
+
 def message_sum(totals: Mapping[str, Any]) -> str:
     parts = " + ".join(
-        f"{totals[name]:,} {name.replace('_', ' ')}"
-        for name in ("applied", "repeats", "skipped", "dead_letters")
+        f"{totals[name]:,} {name.replace('_', ' ')}" for name in ("applied", "repeats", "skipped", "dead_letters")
     )
     return f"{totals['messages']:,} in = {parts}"
 

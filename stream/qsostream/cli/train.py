@@ -83,9 +83,7 @@ def command(
 
     names = tuple(dict.fromkeys(features.replace(",", " ").replace("-", "_").split())) if features else None
     changes = {"features": names, "prior": prior, "clean": clean}
-    chosen = dataclasses.replace(
-        RECIPES[recipe], **{key: value for key, value in changes.items() if value is not None}
-    )  # type: ignore[arg-type]
+    chosen = dataclasses.replace(RECIPES[recipe], **{key: value for key, value in changes.items() if value is not None})  # type: ignore[arg-type]
     check_features(chosen.features)
     inherited = default_model() if DEFAULT_MODEL.exists() else None
     with steps() as progress, replacing(out) as draft:
@@ -99,6 +97,4 @@ def command(
         draft.write_bytes(model.content)
     print(f"Wrote model {model.id} to {out}.")
     facts = {"Trained on": model.description, "Features": " ".join(chosen.features), "Prior": chosen.prior}
-    print_facts(
-        facts | {"Stages": len(model.classifier.stages), "Size": f"{len(model.content) / 1e6:.1f} MB"}
-    )
+    print_facts(facts | {"Stages": len(model.classifier.stages), "Size": f"{len(model.content) / 1e6:.1f} MB"})

@@ -16,8 +16,6 @@ def follow_candidacy(is_candidate: Array, owners: Array, probability: Array) -> 
     """
     standing, switched = np.empty(len(owners), np.bool_), np.empty(len(owners), np.bool_)
     for k in range(len(owners)):
-        switched[k] = (
-            probability[k] < RETRACT_BELOW if is_candidate[owners[k]] else probability[k] > THRESHOLD
-        )
+        switched[k] = probability[k] < RETRACT_BELOW if is_candidate[owners[k]] else probability[k] > THRESHOLD
         is_candidate[owners[k]] = standing[k] = is_candidate[owners[k]] != switched[k]
     return standing, switched

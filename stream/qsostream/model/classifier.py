@@ -48,9 +48,8 @@ class Stage:
     others: Array
     bandwidths: Array  # for quasars and for others, by feature
     calibration: Array  # slope and intercept, by pattern; empty for the plain Bayesian probability
-    rare_levels: (
-        Array  # ln density, less its units, below which quasars and others are seldom found; by pattern
-    )
+    rare_levels: Array  # ln density, less its units, below which quasars and others are seldom found; by pattern
+    rare_swing: float  # a change within 100 days that hardly any quasar makes
     quasar_bins: Array
     bin_widenings: Array  # each redshift bin's bandwidth over that of all quasars; NaN if it is too thin
 
@@ -130,9 +129,7 @@ class Classifier:
 
     def score(self, quantities: Quantities) -> Scores:
         features = feature_matrix(quantities, self.features)
-        fitted = np.isfinite([quantities[f"A_{band}"] for band in fitted_bands_needed(self.features)]).any(
-            axis=0
-        )
+        fitted = np.isfinite([quantities[f"A_{band}"] for band in fitted_bands_needed(self.features)]).any(axis=0)
         edges = [(stage.min_baseline, stage.min_epochs) for stage in self.stages]
         numbers = stage_numbers(edges, quantities["baseline"], quantities["epochs"])
         numbers[~fitted | np.isnan(features).all(axis=1)] = -1
@@ -142,15 +139,15 @@ class Classifier:
             rows, stage = np.flatnonzero(numbers == number), self.stages[number]
             own = features[rows]
             logs = [density.log_density(own) for density in stage.densities]
-            bare = [
-                log + kernel_volume(own, widths) for log, widths in zip(logs, stage.bandwidths, strict=True)
-            ]
+            bare = [log + kernel_volume(own, widths) for log, widths in zip(logs, stage.bandwidths, strict=True)]
             unusual[rows] = (np.transpose(bare) < stage.rare_levels[patterns[rows]]).all(axis=1)
             evidence, ceiling = logs[0] - logs[1], 1.0
             if len(stage.calibration):
                 slope, intercept = stage.calibration[patterns[rows]].T
                 evidence, ceiling = slope * soften(evidence) + intercept, UNUSUAL_CEILING
             chance = logistic(evidence + prior_log_odds(self.prior))
+            # Cleaning takes most of a supernova for outliers, and what is left can pass for a quasar.
+            unusual[rows] |= (chance > UNUSUAL_CEILING) & (quantities["swing"][rows] > stage.rare_swing)
             probability[rows] = np.where(unusual[rows], np.minimum(chance, ceiling), chance)
             log_quasar[rows], log_other[rows] = logs
         return Scores(probability, log_quasar, log_other, numbers, unusual, features)
@@ -159,9 +156,12 @@ class Classifier:
         inside, outside = np.full((2, len(scores.stage), BIN_COUNT), np.nan)
         for number in np.unique(scores.stage[scores.stage >= 0]):
             rows = scores.stage == number
-            densities = self.stages[number].bin_log_densities(
-                scores.features[rows], scores.log_other_density[rows]
-            )
+            densities = self.stages[number].bin_log_densities(scores.features[rows], scores.log_other_density[rows])
             inside[rows], outside[rows] = densities
         with np.errstate(invalid="ignore"):
-            return BinScores(logistic(inside - outside + prior_log_odds(self.prior)), inside, outside)
+            chances = logistic(inside - outside + prior_log_odds(self.prior))
+        if len(self.stages[0].calibration):
+            # Giving each of 18 bins the whole prior selects several times as many stars. In a calibrated
+            # model, no object is likelier to be a quasar in one bin than to be a quasar at all.
+            chances *= scores.probability[:, None]
+        return BinScores(chances, inside, outside)

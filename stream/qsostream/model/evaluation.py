@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from qsostream.model.candidacy import THRESHOLD, follow_candidacy
-from qsostream.model.classifier import Classifier
+from qsostream.model.classifier import Classifier, Scores
 from qsostream.model.features import Quantities, join
 from qsostream.model.file import Model
 from qsostream.model.redshifts import PAPER_PDFS
@@ -35,19 +36,17 @@ def share(hits: Array) -> float:
 
 def efficiency(completeness: float, false_rate: float, class_ratio: float) -> float:
     """The share of quasars among those selected, with `class_ratio` non-quasars for each quasar."""
-    return (
-        completeness / (completeness + class_ratio * false_rate) if completeness + false_rate > 0 else np.nan
-    )
+    return completeness / (completeness + class_ratio * false_rate) if completeness + false_rate > 0 else np.nan
 
 
 def _bins(values: Array, edges: Array) -> Iterator[tuple[float, float, Array]]:
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in pairwise(edges):
         if (inside := (values >= low) & (values < high)).any():
             yield float(low), float(high), inside
 
 
-def selected_in_bins(classifier: Classifier, scores: Any) -> Array:
-    return (classifier.score_bins(scores).probability > THRESHOLD).any(axis=1)
+def selected_in_bins(classifier: Classifier, scores: Scores) -> Array:
+    return np.any(classifier.score_bins(scores).probability > THRESHOLD, axis=1)
 
 
 @dataclass
@@ -67,9 +66,7 @@ class Evaluation:
         return self.model.quantities(measures, headers, [self.objects.survey] * len(headers))
 
     def _classes(self) -> Iterator[tuple[dict[str, str], Array]]:
-        for origin, label in sorted(
-            set(zip(self.origins.tolist(), self.objects.labels.tolist(), strict=True))
-        ):
+        for origin, label in sorted(set(zip(self.origins.tolist(), self.objects.labels.tolist(), strict=True))):
             yield (
                 {"sample": origin, "class": label},
                 (self.origins == origin) & (self.objects.labels == label),
@@ -119,7 +116,7 @@ class Evaluation:
         ]
 
     def by_redshift(self) -> Rows:
-        """Non-quasars have no redshift, so efficiency is against z_phot: of those selected there, the quasars' share."""
+        """Non-quasars have no redshift, so efficiency is against z_phot."""
         estimates = self.model.redshifts.estimates(self.model.redshifts.best_pdfs(self.quantities))["z_phot"]
         rows = []
         for names, quasars, others in self._pairings():
@@ -194,9 +191,7 @@ class Evaluation:
         for clock, limits in (("days", _DAYS), ("epochs", _EPOCHS)):
             for limit in limits:
                 standing, so_far = np.zeros(len(self.objects), bool), nightly[clock] <= limit
-                standing[nightly["owner"][so_far]] = nightly["standing"][
-                    so_far
-                ]  # the last night of each stands
+                standing[nightly["owner"][so_far]] = nightly["standing"][so_far]  # the last night of each stands
                 rows += [
                     names | {"clock": clock, "reached": limit, "candidates": share(standing[own])}
                     for names, own in self._classes()
@@ -205,9 +200,7 @@ class Evaluation:
 
     def _retractions(self, nightly: Quantities) -> Rows:
         raised, retracted = (
-            np.bincount(
-                nightly["owner"], nightly["switched"] & (nightly["standing"] == now), len(self.objects)
-            )
+            np.bincount(nightly["owner"], nightly["switched"] & (nightly["standing"] == now), len(self.objects))
             for now in (True, False)
         )
         return [
@@ -239,10 +232,7 @@ class Evaluation:
                     )
                     count = len(np.unique(nightly["owner"][own][inside]))
                     rows.append(
-                        names
-                        | edge
-                        | {"objects": count}
-                        | dict(zip(("predicted", "observed"), means, strict=True))
+                        names | edge | {"objects": count} | dict(zip(("predicted", "observed"), means, strict=True))
                     )
         return rows
 

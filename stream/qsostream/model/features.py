@@ -35,6 +35,7 @@ def quantities_of(measures: Array, ebv: Array, survey: Survey) -> Quantities:
         result[name], result[f"{name}_err"] = measures["slope"][:, number], measures["slope_err"][:, number]
         # Other surveys measure refraction against other references, so their slopes are only published.
         result[f"sdss_{name}"] = result[name] if survey.sdss_refraction else np.full(len(ebv), np.nan)
+    result["swing"] = np.fmin(measures["swing"][:, G], measures["swing"][:, R])  # a real outburst shows in both
     # A light curve is as old as its better-sampled band of g and r; any band serves if it has neither.
     has_main = (measures["epochs"][:, [G, R]] > 0).any(axis=1, keepdims=True)
     counted = np.isin(np.arange(MERGED + 1), [G, R]) | ~has_main
@@ -82,9 +83,7 @@ def check_features(names: Sequence[str]) -> None:
 
 
 def feature_matrix(quantities: Quantities, names: Sequence[str]) -> Array:
-    return np.stack(
-        [FEATURES[name][1](quantities[FEATURES[name][0]].astype(float)) for name in names], axis=1
-    )
+    return np.stack([FEATURES[name][1](quantities[FEATURES[name][0]].astype(float)) for name in names], axis=1)
 
 
 def fitted_bands_needed(names: Sequence[str]) -> str:

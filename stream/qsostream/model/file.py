@@ -59,9 +59,7 @@ class Model:
         if len(distinct) == 1:
             return quantities_of(measures, ebv, distinct[0]) | {"ebv": ebv}
         rows = [np.flatnonzero([own is survey for own in surveys]) for survey in distinct]
-        parts = [
-            quantities_of(measures[own], ebv[own], survey) for own, survey in zip(rows, distinct, strict=True)
-        ]
+        parts = [quantities_of(measures[own], ebv[own], survey) for own, survey in zip(rows, distinct, strict=True)]
         return select(join(parts), np.argsort(np.concatenate(rows))) | {"ebv": ebv}
 
 
@@ -70,10 +68,7 @@ def _outline(value: Any, path: str, arrays: dict[str, Array]) -> Any:
         arrays[path] = value
         return {"array": path}
     if dataclasses.is_dataclass(value):
-        return {
-            f.name: _outline(getattr(value, f.name), f"{path}.{f.name}", arrays)
-            for f in dataclasses.fields(value)
-        }
+        return {f.name: _outline(getattr(value, f.name), f"{path}.{f.name}", arrays) for f in dataclasses.fields(value)}
     if isinstance(value, list):
         return [_outline(item, f"{path}.{k}", arrays) for k, item in enumerate(value)]
     return value

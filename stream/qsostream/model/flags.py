@@ -33,6 +33,4 @@ def flag_matrix(quantities: Quantities, scores: Scores) -> Array:
 def distinct_lists(names: list[str], chosen: Array) -> tuple[list[list[str]], Array]:
     """The distinct lists of names that the rows of a boolean matrix pick, and which one each row has."""
     patterns, codes = np.unique(chosen @ (1 << np.arange(len(names))), return_inverse=True)
-    return [
-        [name for bit, name in enumerate(names) if pattern >> bit & 1] for pattern in patterns.tolist()
-    ], codes
+    return [[name for bit, name in enumerate(names) if pattern >> bit & 1] for pattern in patterns.tolist()], codes

@@ -31,7 +31,8 @@ def _feature_test(quantities: Quantities, features: tuple[str, ...], class_ratio
     keep = self_test.cleaned(sample, bandwidths, _PRIOR)
     removed, sample, own = select(quantities, rows[~keep]), sample.take(keep), select(quantities, rows[keep])
     correct = self_test.self_test(sample, bandwidths, _PRIOR) == sample.is_quasar
-    fractions, merits = [], []
+    fractions: Rows = []
+    merits: Rows = []
     for origin, members in _origins(own):
         for name, side in (("non-quasars", ~sample.is_quasar), ("quasars", sample.is_quasar)):
             if len(hits := correct[members & side]):
@@ -62,9 +63,7 @@ def _bin_test(quantities: Quantities) -> Rows:
     quasars = sample.take(sample.is_quasar)
     widenings = self_test.bin_widenings(sample, bins, bandwidths, _PRIOR)
     own, table = select(own, sample.is_quasar), []
-    for number, selected in self_test.bin_selections(
-        sample, bins, bandwidths, _PRIOR, widenings, quasars
-    ).items():
+    for number, selected in self_test.bin_selections(sample, bins, bandwidths, _PRIOR, widenings, quasars).items():
         low, high = BIN_EDGES[number : number + 2]
         inside = (own["redshift"] > low) & (own["redshift"] <= high)
         for origin, members in _origins(own):

@@ -23,9 +23,7 @@ _TABLE_PENALTY = 0.03  # single-epoch colours fill a bin only if the light curve
 _HIDDEN = (([0], 0.15), ([0, 2, 3, 4], 0.06))
 
 
-def _relation(
-    name: str, redshifts: Array, features: Array, penalties: Array | float = 0.0
-) -> Relation | None:
+def _relation(name: str, redshifts: Array, features: Array, penalties: Array | float = 0.0) -> Relation | None:
     known = np.isfinite(features).all(axis=1) & np.isfinite(redshifts)
     if known.sum() >= 2 * MIN_PER_BIN:
         return fit_relation(redshifts[known], features[known], np.broadcast_to(penalties, known.shape)[known])
@@ -44,7 +42,7 @@ def _disguised(inputs: Array, rng: np.random.Generator) -> Array:
     result[:, : len(COLOURS)] += rng.normal(0, _COLOUR_JITTER, (len(inputs), len(COLOURS)))
     result[:, len(COLOURS) :] += rng.normal(0, 0.04, result[:, len(COLOURS) :].shape)
     for columns, share in _HIDDEN:
-        result[np.ix_(rng.random(len(result)) < share, columns)] = np.nan
+        result[np.flatnonzero(rng.random(len(result)) < share)[:, None], columns] = np.nan
     result[rng.random(result.shape) < 0.01] = np.nan
     return result
 
@@ -59,15 +57,10 @@ def _fit_network(sets: list[tuple[Array, Array, int]], rng: np.random.Generator)
     snapshots = []
     for number in range(_PASSES):
         draws = [
-            (inputs[rows], z[rows])
-            for inputs, z, size in sets
-            if len(z)
-            for rows in [rng.integers(len(z), size=size)]
+            (inputs[rows], z[rows]) for inputs, z, size in sets if len(z) for rows in [rng.integers(len(z), size=size)]
         ]
         inputs, redshifts = map(np.concatenate, zip(*draws, strict=True))
-        labels = np.rint(
-            (redshifts + rng.normal(0, 0.015, len(inputs)) - COARSE_GRID[0]) / np.diff(COARSE_GRID)[0]
-        )
+        labels = np.rint((redshifts + rng.normal(0, 0.015, len(inputs)) - COARSE_GRID[0]) / np.diff(COARSE_GRID)[0])
         classes = np.arange(len(COARSE_GRID))
         learner.partial_fit(
             network.encode(_disguised(inputs, rng)), labels.clip(0, classes[-1]).astype(int), classes=classes
@@ -83,9 +76,7 @@ def _fit_network(sets: list[tuple[Array, Array, int]], rng: np.random.Generator)
 def _interval_level(pdfs: Array, redshifts: Array) -> float:
     levels = np.arange(0.5, 0.9, 0.01)
     intervals = (best_estimates(pdfs, level) for level in levels)
-    coverage = np.array(
-        [np.mean((bounds[:, 1] <= redshifts) & (redshifts <= bounds[:, 2])) for bounds in intervals]
-    )
+    coverage = np.array([np.mean((bounds[:, 1] <= redshifts) & (redshifts <= bounds[:, 2])) for bounds in intervals])
     return float(levels[np.abs(coverage - 0.68).argmin()])
 
 
@@ -104,9 +95,7 @@ def train_redshifts(
     z, colours = whole["redshift"], feature_matrix(whole, COLOURS)
     penalties = np.repeat([0, _TABLE_PENALTY], [len(z), len(table.redshifts)])
     result = Redshifts(
-        colours=_relation(
-            "ugriz colours", np.append(z, table.redshifts), np.r_[colours, table.colours], penalties
-        ),
+        colours=_relation("ugriz colours", np.append(z, table.redshifts), np.r_[colours, table.colours], penalties),
         refraction=_relation("auPar and agPar", z, feature_matrix(whole, SLOPES)),
         infrared=_relation("JHK colours", z, np.c_[colours, infrared]),
         network=None,

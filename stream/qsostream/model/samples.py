@@ -44,9 +44,7 @@ def simulated_stars(
 ) -> Quantities:
     parts = []
     for start in range(0, count, _CHUNK):
-        made = simulate_objects(
-            population, cadences, objects.survey, np.zeros(min(_CHUNK, count - start), bool), rng
-        )
+        made = simulate_objects(population, cadences, objects.survey, np.zeros(min(_CHUNK, count - start), bool), rng)
         # Stars that share a colour are one object to a self-test.
         parts.append(describe(made.objects, len(objects) + made.colour_rows, any_length))
     return join(parts)
@@ -67,7 +65,7 @@ def _cut(nights: Array, limits: tuple[float, float, int, int], rng: np.random.Ge
         within = nights[(nights >= start) & (nights < start + longest)]
         if len(within) < fewest:
             continue
-        count = min(len(within), rng.integers(fewest, most))
+        count = min(len(within), int(rng.integers(fewest, most)))
         # A stream sees the first nights; a sparser survey sees some of them all.
         within = within[:count] if rng.random() < 0.5 else np.sort(rng.choice(within, count, replace=False))
         if within[-1] - within[0] >= shortest:
@@ -91,30 +89,21 @@ class Sampler:
     def _cut_copies(self, members: Array, count: int, stage: int) -> tuple[LightCurves, Array]:
         members, limits = members[np.diff(self.objects.curves.starts)[members] > 0], _stage_limits(stage)
         chosen = np.resize(self.rng.permutation(members), count if len(members) else 0)
-        kept = [
-            np.isin(self._nights.run(k), _cut(self._distinct[k], limits, self.rng), kind="sort")
-            for k in chosen
-        ]
+        kept = [np.isin(self._nights.run(k), _cut(self._distinct[k], limits, self.rng), kind="sort") for k in chosen]
         copies = self.objects.take(chosen).where(np.concatenate([np.zeros(0, bool), *kept]))
         filled = np.diff(copies.curves.starts) > 0
         return copies.take(filled), chosen[filled]
 
     def _faded(self, copies: LightCurves, sources: Array) -> LightCurves:
-        amounts = np.nan_to_num(self.rng.uniform(*FADED_RANGE, len(copies)) - self._brightness[sources]).clip(
-            0
-        )
+        amounts = np.nan_to_num(self.rng.uniform(*FADED_RANGE, len(copies)) - self._brightness[sources]).clip(0)
         amounts *= self.rng.random(len(copies)) < FADED_SHARE
-        return dataclasses.replace(
-            copies, curves=self.population.noise.fade(copies.curves, amounts, self.rng)
-        )
+        return dataclasses.replace(copies, curves=self.population.noise.fade(copies.curves, amounts, self.rng))
 
     def _with_borrowed_colours(self, quasars: Quantities) -> Quantities:
         """More quasars where they hide among stars: colours from a table, variability from a distant light curve."""
         lenders = np.flatnonzero(quasars["redshift"] > DISTANT)
         lenders = lenders[np.argsort(quasars["redshift"][lenders])]
-        count = min(int(BORROWED_SHARE * len(quasars["redshift"])), len(self.distant.redshifts)) * (
-            len(lenders) > 0
-        )
+        count = min(int(BORROWED_SHARE * len(quasars["redshift"])), len(self.distant.redshifts)) * (len(lenders) > 0)
         rows = self.rng.choice(len(self.distant.redshifts), count, replace=False)
         nearest = np.searchsorted(quasars["redshift"][lenders], self.distant.redshifts[rows])
         reach = len(lenders) // 8 + 1
@@ -140,8 +129,6 @@ class Sampler:
             parts.append(self._with_borrowed_colours(parts[-1]))
         if star_count and len(copies):
             parts.append(
-                simulated_stars(
-                    self.objects, self.population, Cadences.of(copies), star_count, self.rng, True
-                )
+                simulated_stars(self.objects, self.population, Cadences.of(copies), star_count, self.rng, True)
             )
         return [select(part, part["epochs"] >= MIN_FIT_EPOCHS) for part in parts]

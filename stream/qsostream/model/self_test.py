@@ -57,9 +57,7 @@ class Labelled:
         """An even sample of each class, and how many rows each of them stands for."""
         classes = [np.flatnonzero(self.is_quasar == value) for value in (True, False)]
         samples = [rows[:: len(rows) // _SEARCH_QUERIES + 1] for rows in classes]
-        weights = [
-            np.full(len(some), len(rows) / len(some)) for rows, some in zip(classes, samples, strict=True)
-        ]
+        weights = [np.full(len(some), len(rows) / len(some)) for rows, some in zip(classes, samples, strict=True)]
         return np.concatenate(samples), np.concatenate(weights)
 
     def scales(self) -> Array:
@@ -113,9 +111,7 @@ def _bin_trials(
     sample: Labelled, bins: Array, bandwidths: Array, prior: float, queries: Labelled
 ) -> Callable[[int, float], Array]:
     """A function that says which queries a bin selects, given how far its quasars' bandwidth is widened."""
-    sets = {
-        int(n): sample.is_quasar & (bins == n) for n in np.unique(bins[sample.is_quasar]) if n != BIN_OUTLIER
-    }
+    sets = {int(n): sample.is_quasar & (bins == n) for n in np.unique(bins[sample.is_quasar]) if n != BIN_OUTLIER}
     sums = {n: sample.left_out(own, bandwidths[0], queries) + np.log(own.sum()) for n, own in sets.items()}
     others = sample.left_out(~sample.is_quasar, bandwidths[1], queries) + np.log((~sample.is_quasar).sum())
 
@@ -125,10 +121,7 @@ def _bin_trials(
         return np.asarray(total - np.log(len(bins) - sets[number].sum()))
 
     return lambda number, wider: (
-        sample.left_out(sets[number], bandwidths[0] * wider, queries)
-        - outside(number)
-        + prior_log_odds(prior)
-        > 0
+        sample.left_out(sets[number], bandwidths[0] * wider, queries) - outside(number) + prior_log_odds(prior) > 0
     )
 
 

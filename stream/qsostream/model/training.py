@@ -31,6 +31,7 @@ STREAM_FEATURES = (
 _COPIES = 2  # of each labelled object in a stage
 _MOST_COPIES = 14_000  # of a class in a stage, for the size of the file and the speed of a score
 _STARS_A_QUASAR = 3
+_LEAST_RARE_SWING = 0.6  # mag
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,8 @@ def labelled_rows(quantities: Quantities, features: tuple[str, ...]) -> tuple[La
     for name, members in (("quasars", quantities["is_quasar"]), ("non-quasars", ~quantities["is_quasar"])):
         known = np.isfinite(matrix[members])
         if (count := len(np.unique(quantities["group"][members][known.all(axis=1)]))) < MIN_OBJECTS:
-            scarcest = (
-                f"; the scarcest is {features[known.sum(axis=0).argmin()]}" if count < members.sum() else ""
-            )
-            raise QsostreamError(
-                f"only {count} {name} have every feature, and {MIN_OBJECTS} are needed{scarcest}"
-            )
+            scarcest = f"; the scarcest is {features[known.sum(axis=0).argmin()]}" if count < members.sum() else ""
+            raise QsostreamError(f"only {count} {name} have every feature, and {MIN_OBJECTS} are needed{scarcest}")
     rows = np.flatnonzero(np.isfinite(matrix).all(axis=1))
     return Labelled(matrix[rows], quantities["is_quasar"][rows], quantities["group"][rows]), rows
 
@@ -85,6 +82,7 @@ def train_stage(quantities: Quantities, recipe: Recipe, edge: tuple[float, int] 
         bandwidths=bandwidths,
         calibration=calibration if recipe.staged else np.zeros((0, 2)),
         rare_levels=rare_levels,
+        rare_swing=max(float(np.quantile(np.nan_to_num(quasars["swing"]), 0.999)), _LEAST_RARE_SWING),
         quasar_bins=bins[sample.is_quasar],
         bin_widenings=self_test.bin_widenings(sample, bins, bandwidths, recipe.prior),
     )
@@ -97,9 +95,7 @@ def _train_stages(samples: Quantities, recipe: Recipe) -> list[Stage]:
         try:
             return train_stage(select(samples, numbers == number), recipe, STAGES[number])
         except QsostreamError as error:
-            log.warning(
-                "no stage from %d days and %d epochs, so a younger one serves: %s", *STAGES[number], error
-            )
+            log.warning("no stage from %d days and %d epochs, so a younger one serves: %s", *STAGES[number], error)
             return None
 
     stages = [stage for stage in self_test.in_parallel(train, range(len(STAGES))) if stage]
@@ -120,18 +116,12 @@ class Training:
     seed: int = 0
 
     def _training_objects(self) -> LightCurves:
-        objects = self.objects.take(
-            (self.objects.labels != "") & ~is_held_out(self.objects.ids, self.holdout)
-        )
+        objects = self.objects.take((self.objects.labels != "") & ~is_held_out(self.objects.ids, self.holdout))
         if (count := objects.is_quasar.sum()) < MIN_OBJECTS:
-            raise QsostreamError(
-                f"only {count} light curves are labelled as quasars, and {MIN_OBJECTS} are needed"
-            )
+            raise QsostreamError(f"only {count} light curves are labelled as quasars, and {MIN_OBJECTS} are needed")
         if dust := self.reference.dust or (self.inherited and self.inherited.dust):
             headers = objects.headers
-            headers["ebv"] = np.where(
-                np.isnan(headers["ebv"]), dust(headers["ra"], headers["dec"]), headers["ebv"]
-            )
+            headers["ebv"] = np.where(np.isnan(headers["ebv"]), dust(headers["ra"], headers["dec"]), headers["ebv"])
         return objects
 
     def run(self, on_step: Callable[[str], None] = lambda _: None) -> Model:
@@ -149,9 +139,9 @@ class Training:
 
         on_step("Making training sets")
         sampler = Sampler(objects, population, table.take(table.redshifts > DISTANT), rng)
-        copies = [min(_COPIES * count, _MOST_COPIES) for count in (quasars, others)]
-        stars = simulating * self.recipe.staged * max(copies[0] * _STARS_A_QUASAR // _COPIES, 2000)
-        draws = [sampler.draw(number, *copies, stars) for number in range(len(STAGES))]
+        quasar_copies, other_copies = (min(_COPIES * count, _MOST_COPIES) for count in (quasars, others))
+        stars = max(quasar_copies * _STARS_A_QUASAR // _COPIES, 2000) if simulating and self.recipe.staged else 0
+        draws = [sampler.draw(number, quasar_copies, other_copies, stars) for number in range(len(STAGES))]
         cut = join([whole] if not any(draws) else [part for draw in draws for part in draw])
 
         on_step("Choosing bandwidths")
@@ -159,11 +149,7 @@ class Training:
             labelled_rows(cut, self.recipe.features)
             stages = _train_stages(cut, self.recipe)
         else:
-            extra = (
-                [simulated_stars(objects, population, population.cadences, 5 * quasars, rng)]
-                if simulating
-                else []
-            )
+            extra = [simulated_stars(objects, population, population.cadences, 5 * quasars, rng)] if simulating else []
             stages = [train_stage(join([whole, *extra]), self.recipe)]
         self_test.warn_of_thin_bins(stages[-1].bin_widenings)
 
@@ -171,22 +157,15 @@ class Training:
         matches = self.external.columns(objects.headers["ra"], objects.headers["dec"])
         infrared = infrared_colours(whole, matches["J"], matches["H"], matches["KS"])[objects.is_quasar]
         whole, cut = select(whole, whole["is_quasar"]), select(cut, cut["is_quasar"] & ~cut["borrowed"])
-        redshifts = train_redshifts(
-            whole, cut, table, infrared, inherited.redshifts if inherited else None, rng
-        )
+        redshifts = train_redshifts(whole, cut, table, infrared, inherited.redshifts if inherited else None, rng)
         redshifts.refraction = reference.refraction or redshifts.refraction
         kind = "simulated" if objects.headers["simulated"].all() else "labelled"
         return Model(
             Classifier(list(self.recipe.features), self.recipe.prior, stages),
             redshifts,
-            synthetic_population(population, objects.survey, rng)
-            if objects.survey.name == "sdss"
-            else fallback,
+            synthetic_population(population, objects.survey, rng) if objects.survey.name == "sdss" else fallback,
             reference.dust or (inherited.dust if inherited else None),
-            inherited.k_correction
-            if reference.k_correction is None and inherited
-            else reference.k_correction,
+            inherited.k_correction if reference.k_correction is None and inherited else reference.k_correction,
             np.sort(id_hashes(objects.ids)),
-            f"{quasars:,} {kind} quasars and {others:,} {kind} non-quasars"
-            + ", with simulated stars" * simulating,
+            f"{quasars:,} {kind} quasars and {others:,} {kind} non-quasars" + ", with simulated stars" * simulating,
         )

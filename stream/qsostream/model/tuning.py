@@ -35,9 +35,7 @@ def calibrate(log_ratio: Array, is_quasar: Array, weights: Array, prior: float) 
     for _ in range(30):
         chance = logistic(design @ line + prior_log_odds(prior))
         curvature = (design.T * weights * chance * (1 - chance)) @ design + stiffness * np.eye(2)
-        step = np.linalg.solve(
-            curvature, design.T @ (weights * (chance - is_quasar)) + stiffness * (line - plain)
-        )
+        step = np.linalg.solve(curvature, design.T @ (weights * (chance - is_quasar)) + stiffness * (line - plain))
         while cost(line - step) > cost(line) and np.abs(step).max() > 1e-4:
             step /= 2
         line -= step
@@ -54,9 +52,7 @@ def _hard_queries(
     losses = calibrate(sample.log_ratio(bandwidths, sample), sample.is_quasar, weights, prior)[1]
     interest = np.sqrt(weights * losses)
     chances = (
-        np.clip(_QUERIES * interest / interest.sum(), 0.02, 1)
-        if len(weights) > _QUERIES
-        else np.ones(len(weights))
+        np.clip(_QUERIES * interest / interest.sum(), 0.02, 1) if len(weights) > _QUERIES else np.ones(len(weights))
     )
     rows = np.flatnonzero(rng.random(len(chances)) < chances)
     return sample.take(rows), weights[rows] / chances[rows]
@@ -72,9 +68,7 @@ def tuned_bandwidths(sample: Labelled, names: list[str], prior: float, rng: np.r
         queries, weights = _hard_queries(sample, bandwidths, prior, rng)
 
         def loss(trial: Array, queries: Labelled = queries, weights: Array = weights) -> float:
-            return float(
-                weights @ calibrate(sample.log_ratio(trial, queries), queries.is_quasar, weights, prior)[1]
-            )
+            return float(weights @ calibrate(sample.log_ratio(trial, queries), queries.is_quasar, weights, prior)[1])
 
         best = loss(bandwidths)
         for move in moves:
@@ -89,23 +83,15 @@ def tuned_bandwidths(sample: Labelled, names: list[str], prior: float, rng: np.r
     return bandwidths
 
 
-def calibrate_patterns(
-    sample: Labelled, names: list[str], bandwidths: Array, prior: float
-) -> tuple[Array, Array]:
+def calibrate_patterns(sample: Labelled, names: list[str], bandwidths: Array, prior: float) -> tuple[Array, Array]:
     """For each pattern of missing bands: the calibration line, and the density levels that count as rare."""
     lines, levels = [], []
     for bands in PATTERNS:
         hidden = np.array([uses_band(name, bands) for name in names])
-        queries = Labelled(
-            np.where(hidden & ~hidden.all(), np.nan, sample.features), sample.is_quasar, sample.groups
-        )
+        queries = Labelled(np.where(hidden & ~hidden.all(), np.nan, sample.features), sample.is_quasar, sample.groups)
         classes = (sample.is_quasar, ~sample.is_quasar)
-        logs = [
-            sample.left_out(own, widths, queries) for own, widths in zip(classes, bandwidths, strict=True)
-        ]
-        lines.append(
-            calibrate(logs[0] - logs[1], sample.is_quasar, class_weights(sample.is_quasar, prior), prior)[0]
-        )
+        logs = [sample.left_out(own, widths, queries) for own, widths in zip(classes, bandwidths, strict=True)]
+        lines.append(calibrate(logs[0] - logs[1], sample.is_quasar, class_weights(sample.is_quasar, prior), prior)[0])
         bare = [logs[k] + kernel_volume(queries.features, bandwidths[k]) for k in range(2)]
         levels.append([np.quantile(bare[k][classes[k]], RARE_QUANTILES[k]) for k in range(2)])
     return np.array(lines), np.array(levels)

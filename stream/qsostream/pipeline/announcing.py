@@ -55,9 +55,7 @@ def _follow_redshift(summaries: Array, owners: Array, standing: Array, z: Array)
 
 
 class _Events:
-    def __init__(
-        self, changes: Changes, model: Model, quantities: Quantities, choices: dict[str, Choice]
-    ) -> None:
+    def __init__(self, changes: Changes, model: Model, quantities: Quantities, choices: dict[str, Choice]) -> None:
         self._changes, self._model, self._quantities, self._choices = changes, model, quantities, choices
         place = [changes.headers[name].astype("<f8").view("<u8") for name in ("ra", "dec")]
         ebv = np.nan_to_num(changes.headers["ebv"], nan=-1).astype("<f8").view("<u8")
@@ -67,20 +65,15 @@ class _Events:
         start, keys = f"{topic} {self._model.id} ".encode(), self._changes.keys
         seen = self._seen[rows].view(f"V{self._seen.shape[1] * 8}").ravel().tolist()
         digests = (
-            hashlib.blake2b(start + data + keys[k], digest_size=16)
-            for k, data in zip(rows.tolist(), seen, strict=True)
+            hashlib.blake2b(start + data + keys[k], digest_size=16) for k, data in zip(rows.tolist(), seen, strict=True)
         )
         return [digest.hexdigest().encode() for digest in digests]
 
     def records(self, topic: str, rows: Array, extra: dict[str, Any]) -> list[Record]:
         schema, keys = schema_of(topic), [self._changes.keys[k] for k in rows.tolist()]
         names = [item["name"] for item in schema.plain["fields"]]
-        columns: dict[str, Any] = {
-            name: self._quantities[name][rows] for name in names if name in self._quantities
-        }
-        columns |= {
-            name: Choice(values, np.asarray(codes)[rows]) for name, (values, codes) in self._choices.items()
-        }
+        columns: dict[str, Any] = {name: self._quantities[name][rows] for name in names if name in self._quantities}
+        columns |= {name: Choice(values, np.asarray(codes)[rows]) for name, (values, codes) in self._choices.items()}
         columns |= {
             "event_id": self.ids(topic, rows),
             "object_id": keys,
@@ -101,9 +94,7 @@ class _Events:
                 "brokerVersion": version,
                 "classifierName": "qsostream-kde",
                 "classifierParams": f"model {self._model.id}, event {event_id.decode()}, object {key.decode()}",
-                "classifications": [
-                    {"classId": _AGN_CLASS, "probability": float(self._quantities["qso_prob"][k])}
-                ],
+                "classifications": [{"classId": _AGN_CLASS, "probability": float(self._quantities["qso_prob"][k])}],
             }
             records.append((key, schema_of(ELASTICC).encode(record)))
         return records
@@ -149,9 +140,7 @@ def announce(changes: Changes, summaries: Array, model: Model, elasticc: bool) -
         status = Choice(["retracted", "candidate"], standing[switched].astype(int))
         outgoing[CANDIDATES] = events.records(CANDIDATES, np.flatnonzero(switched), {"status": status})
     if len(moved):
-        columns = _photoz_columns(
-            model, select(quantities, moved), pdfs[np.searchsorted(with_redshift, moved)]
-        )
+        columns = _photoz_columns(model, select(quantities, moved), pdfs[np.searchsorted(with_redshift, moved)])
         outgoing[PHOTOZ] = events.records(PHOTOZ, moved, columns)
     if elasticc:
         outgoing[ELASTICC] = events.elasticc(rows)

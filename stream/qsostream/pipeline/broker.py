@@ -33,9 +33,7 @@ class Batch:
     def split(self, offset: int) -> tuple["Batch", "Batch"]:
         cut = sum(own < offset for own in self.offsets)
         before = Batch(self.place, offset, self.offsets[:cut], self.keys[:cut], self.values[:cut])
-        return before, Batch(
-            self.place, self.next_offset, self.offsets[cut:], self.keys[cut:], self.values[cut:]
-        )
+        return before, Batch(self.place, self.next_offset, self.offsets[cut:], self.keys[cut:], self.values[cut:])
 
 
 class Layout(NamedTuple):
@@ -96,6 +94,4 @@ class Broker(Protocol):
 def lags(broker: Broker, bounds: list[range]) -> list[int]:
     """How many offsets of each partition the workers have yet to commit."""
     committed = broker.committed(WORKERS)
-    return [
-        max(held.stop - max(done or 0, held.start), 0) for held, done in zip(bounds, committed, strict=True)
-    ]
+    return [max(held.stop - max(done or 0, held.start), 0) for held, done in zip(bounds, committed, strict=True)]

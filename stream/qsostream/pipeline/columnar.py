@@ -71,17 +71,13 @@ def _pieces(kind: Any, column: Any) -> list[Piece]:
     return [(_floats(column, kind), True)]
 
 
-def encode_columns(
-    schema: Schema, columns: Mapping[str, Any], count: int, fields: slice = slice(None)
-) -> list[bytes]:
+def encode_columns(schema: Schema, columns: Mapping[str, Any], count: int, fields: slice = slice(None)) -> list[bytes]:
     """One framed record a row, or just its start if `fields` stops early."""
     if not count:
         return []
     pieces: list[Piece] = [(np.frombuffer(schema.header, np.uint8), True)]
     pieces += [
-        piece
-        for item in schema.plain["fields"][fields]
-        for piece in _pieces(item["type"], columns[item["name"]])
+        piece for item in schema.plain["fields"][fields] for piece in _pieces(item["type"], columns[item["name"]])
     ]
     width = sum(cells.shape[-1] for cells, _ in pieces)
     matrix, mask, start = np.empty((count, width), np.uint8), np.ones((count, width), bool), 0

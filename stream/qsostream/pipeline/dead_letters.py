@@ -36,7 +36,7 @@ def dead_letter(stage: str, batch: Batch, place: int, reason: str) -> Record:
 def send_again(
     letters: Iterable[dict[str, Any]], broker: Broker, alerts: AlertReader, dust: DustMap | None
 ) -> tuple[int, int]:
-    """Put each distinct message back on the detections topic. Returns how many went, and how many alerts still cannot."""
+    """Send each distinct message again. Returns how many went, and how many alerts are still unreadable."""
     seen, sent, unreadable = set(), 0, 0
     for letter in letters:
         key, value = letter["key"], letter["value"]

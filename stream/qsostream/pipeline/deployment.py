@@ -33,9 +33,7 @@ class Deployment:
 
     def settings(self) -> dict[str, str]:
         with self.connection.errors_named():
-            found = {
-                key.decode(): value.decode() for key, value in self._redis.hgetall(self._settings_key).items()
-            }
+            found = {key.decode(): value.decode() for key, value in self._redis.hgetall(self._settings_key).items()}
         refuse_newer(f"the state in {self.connection.name}", int(found.get("format", 0)), STORE_FORMAT)
         return found
 
@@ -48,20 +46,13 @@ class Deployment:
     def join(self, layout: Layout, model: Model, surveys: list[Survey]) -> None:
         """Record whatever Redis does not know yet, and refuse topics that its state did not come from."""
         if self.connection.evicts:
-            raise QsostreamError(
-                f"{self.connection.name} may evict keys; set its maxmemory-policy to noeviction"
-            )
+            raise QsostreamError(f"{self.connection.name} may evict keys; set its maxmemory-policy to noeviction")
         wanted = {"format": str(STORE_FORMAT), "topic": layout.identity, "partitions": str(layout.partitions)}
         known = self.settings()
-        if (
-            missing := (wanted | {f"survey:{survey.name}": survey.text for survey in surveys}).keys()
-            - known.keys()
-        ):
+        if missing := (wanted | {f"survey:{survey.name}": survey.text for survey in surveys}).keys() - known.keys():
             with self.connection.errors_named():
                 for name in missing:
-                    value = wanted.get(name) or next(
-                        own.text for own in surveys if name == f"survey:{own.name}"
-                    )
+                    value = wanted.get(name) or next(own.text for own in surveys if name == f"survey:{own.name}")
                     self._redis.hsetnx(self._settings_key, name, value)
             known = self.settings()
         if known["topic"] != layout.identity:
@@ -73,21 +64,21 @@ class Deployment:
             raise QsostreamError(f"the detections topic now has {change}; {REPARTITION}")
         for survey in surveys:
             if known[f"survey:{survey.name}"].split() != survey.text.split():
-                raise QsostreamError(
-                    f"the state was built with another profile of survey '{survey.name}'; rename it"
-                )
+                raise QsostreamError(f"the state was built with another profile of survey '{survey.name}'; rename it")
         if "model" not in known:
             self.activate(model)
 
     def activate(self, model: Model) -> None:
         """Make this the model of every worker, from its next batch."""
-        script = "redis.call('SET', KEYS[2], ARGV[2]) redis.call('HSET', KEYS[1], 'model', ARGV[1], 'used:' .. ARGV[1], 1)"
+        script = (
+            "redis.call('SET', KEYS[2], ARGV[2]) redis.call('HSET', KEYS[1], 'model', ARGV[1], 'used:' .. ARGV[1], 1)"
+        )
         with self.connection.errors_named():
             self._redis.eval(script, 2, self._settings_key, self._model_key, model.id, model.content)
         self._model = model
 
     def offer(self, model: Model) -> None:
-        """Activate a worker's --model, unless it has been replaced: restarting an old worker must not undo a rescore."""
+        """Activate a worker's --model, unless it was replaced: restarting an old worker must not undo a rescore."""
         known = self.settings()
         if f"used:{model.id}" not in known:
             self.activate(model)
@@ -105,9 +96,7 @@ class Deployment:
         if self._model is None or self._model.id != self.model_id():
             self.model_id()
             with self.connection.errors_named():
-                self._model = parse_model(
-                    self._redis.get(self._model_key) or b"", f"in {self.connection.name}"
-                )
+                self._model = parse_model(self._redis.get(self._model_key) or b"", f"in {self.connection.name}")
         return self._model
 
     def surveys(self) -> dict[str, Survey]:

@@ -59,9 +59,7 @@ class Endpoints:
 
             return KafkaBroker(Cluster(own.broker, own.kafka_options), own.namespace, own.registry)
         if own.broker.rpartition(":")[2].isdigit() and ":" in own.broker and not Path(own.broker).exists():
-            raise QsostreamError(
-                f"'{without_secrets(own.broker)}' looks like a server; put kafka:// before it"
-            )
+            raise QsostreamError(f"'{without_secrets(own.broker)}' looks like a server; put kafka:// before it")
         return FolderBroker(Path(own.broker), own.namespace)
 
     @contextmanager
@@ -73,9 +71,7 @@ class Endpoints:
             url = self.resolved().redis
             if not url and self.run:
                 folder = self.run / "state"
-                url = (not alone and live_url(folder)) or stack.enter_context(
-                    embedded_redis(folder, writable)
-                )
+                url = (not alone and live_url(folder)) or stack.enter_context(embedded_redis(folder, writable))
             if not url:
                 raise QsostreamError("give --redis (redis://host:port) or --run DIR")
             yield url

@@ -65,9 +65,7 @@ class Engine:
         """The messages that can be applied, and why others cannot. A request for an unknown object is neither."""
         surveys = {name: States.survey_of(name, blob) for name, blob in stored.items() if blob}
         admitted, refusals, sizes = [], {}, np.diff(detections.measurements.starts).tolist()
-        for k, (name, survey, size) in enumerate(
-            zip(detections.object_ids, detections.surveys, sizes, strict=True)
-        ):
+        for k, (name, survey, size) in enumerate(zip(detections.object_ids, detections.surveys, sizes, strict=True)):
             own = surveys.setdefault(name, survey) if size else surveys.get(name)
             if size and own != survey:
                 refusals[k] = f"object {name!r} is already known from survey {own}; use another --namespace"
@@ -99,9 +97,7 @@ class Engine:
         rules = rules_of([self.surveys[name] for name in names])
         points, wanted = to_points(arrivals, self.surveys), np.full(len(arrivals), not self.catch_up)
         wanted[lasts] = True
-        states.curves, history, changed = advance(
-            states.curves, summaries["measures"], rules, points, firsts, wanted
-        )
+        states.curves, history, changed = advance(states.curves, summaries["measures"], rules, points, firsts, wanted)
         summaries["measures"] = history[lasts]
         times, asks = arrivals.newest(), np.diff(arrivals.measurements.starts) == 0
         _follow_objects(summaries, firsts, arrivals.headers, times, changed, asks, int(self.model.id, 16))

@@ -33,9 +33,7 @@ class FolderBroker:
     def __init__(self, root: Path, namespace: str = "") -> None:
         self.root, prefix = root, prefix_of(namespace)
         self.groups = root / "groups" / f"{prefix}qsostream"
-        self.topics = {
-            name: TopicFolder(root / "topics" / f"{prefix}{name}", schema_of(name)) for name in TOPICS
-        }
+        self.topics = {name: TopicFolder(root / "topics" / f"{prefix}{name}", schema_of(name)) for name in TOPICS}
 
     def create_topics(self, partitions: int | None) -> Layout:
         for path in (self.groups, *(topic.path for name, topic in self.topics.items() if name != ELASTICC)):
@@ -54,9 +52,7 @@ class FolderBroker:
         try:
             found = json.loads((self.groups / "layout.json").read_bytes())
         except FileNotFoundError:
-            raise QsostreamError(
-                f"{self.root} holds no topics of this namespace; replay something first"
-            ) from None
+            raise QsostreamError(f"{self.root} holds no topics of this namespace; replay something first") from None
         refuse_newer(f"the folder {self.root}", found["format"], FOLDER_FORMAT)
         return Layout(found["identity"], found["partitions"])
 
@@ -67,10 +63,7 @@ class FolderBroker:
         return [held.get(partition, range(0)) for partition in range(self.layout().partitions)]
 
     def committed(self, group: str) -> list[int | None]:
-        records = (
-            _read_commit(self.groups / group / str(partition))
-            for partition in range(self.layout().partitions)
-        )
+        records = (_read_commit(self.groups / group / str(partition)) for partition in range(self.layout().partitions))
         # A commit counts once its files can be seen.
         return [record["offset"] if not record["staged"] else record["before"] for record in records]
 
@@ -94,8 +87,7 @@ class FolderBroker:
                 else:
                     files.append((value or b"", partition_of(key, partitions), 1, ".bin"))
             files += [
-                (container(schema, values), partition, len(values), ".avro")
-                for partition, values in shares.items()
+                (container(schema, values), partition, len(values), ".avro") for partition, values in shares.items()
             ]
             for content, partition, count, suffix in files:
                 name = f"{uuid.uuid4().hex}.staged"
@@ -208,9 +200,7 @@ class FolderReader:
     @property
     def assigned(self) -> frozenset[Place]:
         living = _living(self._members)
-        return frozenset(
-            Place(DETECTIONS, p) for p in range(living.index(self._path), self._partitions, len(living))
-        )
+        return frozenset(Place(DETECTIONS, p) for p in range(living.index(self._path), self._partitions, len(living)))
 
     def start(self, place: Place, offset: int) -> None:
         self._positions[place.partition] = offset
@@ -223,18 +213,14 @@ class FolderReader:
         batch = Batch(Place(DETECTIONS, partition), self._positions[partition])
         for segment in segments:
             if segment.start > batch.next_offset:
-                raise QsostreamError(
-                    f"{self._topic.path} lacks offset {batch.next_offset} of partition {partition}"
-                )
+                raise QsostreamError(f"{self._topic.path} lacks offset {batch.next_offset} of partition {partition}")
             if self._loaded.get(partition, [None])[0] != segment:
                 self._loaded[partition] = (segment, self._topic.read(segment))
             values, skip = self._loaded[partition][1], batch.next_offset - segment.start
             taken = values[skip : skip + limit - len(batch.values)]
             batch.offsets += range(batch.next_offset, batch.next_offset + len(taken))
             batch.values += taken
-            batch.next_offset = (
-                segment.stop if skip + len(taken) >= len(values) else batch.next_offset + len(taken)
-            )
+            batch.next_offset = segment.stop if skip + len(taken) >= len(values) else batch.next_offset + len(taken)
             if len(batch.values) == limit:
                 break
         batch.keys, self._positions[partition] = [None] * len(batch.values), batch.next_offset
@@ -248,9 +234,7 @@ class FolderReader:
             time.sleep(_PAUSE)
             return []
         self._turn = next((partition for partition in waiting if partition > self._turn), waiting[0])
-        return [
-            self._read(self._turn, [segment for segment in unread if segment.partition == self._turn], limit)
-        ]
+        return [self._read(self._turn, [segment for segment in unread if segment.partition == self._turn], limit)]
 
     def close(self) -> None:
         self._membership.close()

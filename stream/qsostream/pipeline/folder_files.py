@@ -93,9 +93,7 @@ class TopicFolder:
         names = os.listdir(self.path) if self.path.is_dir() else []  # noqa: PTH208
         for name in set(names) - self._parsed.keys():
             match = _NAME.fullmatch(name)
-            self._parsed[name] = match and Segment(
-                int(match[1]), int(match[2]), int(match[2]) + int(match[3]), name
-            )
+            self._parsed[name] = match and Segment(int(match[1]), int(match[2]), int(match[2]) + int(match[3]), name)
         return names
 
     def _listed(self) -> list[Segment]:

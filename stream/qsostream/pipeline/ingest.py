@@ -14,7 +14,8 @@ from dataclasses import dataclass
 from qsostream.errors import QsostreamError
 from qsostream.pipeline.broker import Batch, Broker, Fenced, Place, Publisher
 from qsostream.pipeline.dead_letters import INGEST, dead_letter
-from qsostream.pipeline.kafka_client import TIMEOUT, Cluster, KafkaReader
+from qsostream.pipeline.kafka_client import TIMEOUT, Cluster
+from qsostream.pipeline.kafka_reader import KafkaReader
 from qsostream.pipeline.messages import alert_records
 from qsostream.pipeline.service import Service
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Outgoing
@@ -32,9 +33,7 @@ _BATCH_SIZE = 200
 class IngestLane:
     offset: int
     open_publisher: Callable[[], Publisher]
-    publisher: (
-        Publisher | None
-    )  # closed while there is nothing to read: a year of nightly topics has thousands
+    publisher: Publisher | None  # closed while there is nothing to read: a year of nightly topics has thousands
 
     def close(self) -> None:
         if self.publisher:
@@ -73,12 +72,7 @@ class Ingest(Service[IngestLane]):
     def _places(self) -> list[Place]:
         with self._source.errors_named():
             topics = self._source.admin.list_topics(timeout=TIMEOUT).topics
-        return [
-            Place(name, p)
-            for name, topic in topics.items()
-            if self._pattern.match(name)
-            for p in topic.partitions
-        ]
+        return [Place(name, p) for name, topic in topics.items() if self._pattern.match(name) for p in topic.partitions]
 
     def _ledger(self, place: Place) -> str:
         origin = hashlib.blake2b(f"{self._source.identity} {self._group}".encode(), digest_size=4).hexdigest()
@@ -140,7 +134,4 @@ class Ingest(Service[IngestLane]):
             self.lanes[place].offset if place in self.lanes else mark or 0
             for place, mark in zip(places, marks, strict=True)
         ]
-        return all(
-            own >= held.stop or not held
-            for own, held in zip(reached, self._source.bounds(places), strict=True)
-        )
+        return all(own >= held.stop or not held for own, held in zip(reached, self._source.bounds(places), strict=True))

@@ -11,7 +11,8 @@ from confluent_kafka.admin import NewTopic
 
 from qsostream.errors import QsostreamError, Unavailable
 from qsostream.pipeline.broker import Layout, Place
-from qsostream.pipeline.kafka_client import MAX_RECORD_BYTES, TIMEOUT, Cluster, KafkaReader
+from qsostream.pipeline.kafka_client import MAX_RECORD_BYTES, TIMEOUT, Cluster
+from qsostream.pipeline.kafka_reader import KafkaReader
 from qsostream.pipeline.topics import (
     CANDIDATES,
     DEAD_LETTERS,
@@ -44,9 +45,7 @@ class Framing:
 
     def _wire_header(self, topic: str) -> bytes:
         if self._registry:
-            return b"\0" + self._registry.register(
-                f"{self._prefix}{topic}-value", schema_of(topic).plain
-            ).to_bytes(4)
+            return b"\0" + self._registry.register(f"{self._prefix}{topic}-value", schema_of(topic).plain).to_bytes(4)
         return b"" if topic == ELASTICC else schema_of(topic).header  # ELAsTiCC's readers expect a bare body
 
     def _look_up(self, wire_header: bytes) -> bytes:
@@ -78,11 +77,7 @@ class KafkaBroker:
     def _places(self, topic: str) -> list[Place]:
         with self.cluster.errors_named():
             found = self.cluster.admin.list_topics(timeout=TIMEOUT).topics.get(self._prefix + topic)
-        return (
-            [Place(self._prefix + topic, partition) for partition in sorted(found.partitions)]
-            if found
-            else []
-        )
+        return [Place(self._prefix + topic, partition) for partition in sorted(found.partitions)] if found else []
 
     def create(self, topics: dict[str, dict[str, Any]], partitions: int) -> None:
         """Make the topics that are missing, with these settings, and wait until they can be used."""
@@ -94,11 +89,9 @@ class KafkaBroker:
                 for name, config in topics.items()
                 if name not in known.topics
             ]
-            for answer in (
-                self.cluster.admin.create_topics(wanted, request_timeout=3 * TIMEOUT) if wanted else {}
-            ).values():
-                if (error := answer.exception()) and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                    raise error
+            requests = self.cluster.admin.create_topics(wanted, request_timeout=TIMEOUT) if wanted else {}
+        for request in requests.values():
+            self.cluster.answer(request, harmless=KafkaError.TOPIC_ALREADY_EXISTS)
         for _ in range(10 * TIMEOUT * bool(wanted)):
             with contextlib.suppress(Unavailable):
                 self.cluster.bounds([Place(topic.topic, p) for topic in wanted for p in range(partitions)])
@@ -120,13 +113,10 @@ class KafkaBroker:
 
     def layout(self) -> Layout:
         name = self._prefix + DETECTIONS
-        with self.cluster.errors_named():
-            answer = self.cluster.admin.describe_topics(TopicCollection([name]), request_timeout=TIMEOUT)[
-                name
-            ]
-            if (error := answer.exception()) and error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
-                raise Unavailable(f"{self.cluster.name} has no topic {name}; replay something first")
-            return Layout(str(answer.result().topic_id), len(answer.result().partitions))
+        request = self.cluster.admin.describe_topics(TopicCollection([name]), request_timeout=TIMEOUT)[name]
+        if not (topic := self.cluster.answer(request, harmless=KafkaError.UNKNOWN_TOPIC_OR_PART)):
+            raise Unavailable(f"{self.cluster.name} has no topic {name}; replay something first")
+        return Layout(str(topic.topic_id), len(topic.partitions))
 
     def bounds(self, topic: str) -> list[range]:
         return self.cluster.bounds(self._places(topic))
@@ -136,17 +126,12 @@ class KafkaBroker:
 
     def has_members(self, group: str) -> bool:
         name = self.group_name(group)
-        with self.cluster.errors_named():
-            answer = self.cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT)[name]
-            error = answer.exception()
-            return not (error and error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND) and bool(
-                answer.result().members
-            )
+        request = self.cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT)[name]
+        found = self.cluster.answer(request, harmless=KafkaError.GROUP_ID_NOT_FOUND)
+        return bool(found and found.members)
 
     def reader(self, group: str) -> KafkaReader:
-        return KafkaReader(
-            self.cluster, self.group_name(group), self._prefix + DETECTIONS, self._framing.unframe
-        )
+        return KafkaReader(self.cluster, self.group_name(group), self._prefix + DETECTIONS, self._framing.unframe)
 
     def publisher(self, group: str, partition: int) -> "KafkaPublisher":
         return KafkaPublisher(self, self.group_name(group), Place(self._prefix + DETECTIONS, partition))
@@ -189,11 +174,7 @@ class KafkaBroker:
 
     def follow(self, topic: str, from_start: bool) -> Iterator[list[bytes | None]]:
         places = self._places(topic)
-        starts = (
-            [OFFSET_BEGINNING] * len(places)
-            if from_start
-            else [held.stop for held in self.cluster.bounds(places)]
-        )
+        starts = [OFFSET_BEGINNING] * len(places) if from_start else [held.stop for held in self.cluster.bounds(places)]
         return self._follow(topic, dict(zip(places, starts, strict=True)))
 
     def _follow(self, topic: str, starts: dict[Place, int]) -> Iterator[list[bytes | None]]:
@@ -241,9 +222,7 @@ class KafkaPublisher:
         with self._broker.cluster.errors_named():
             self._producer.begin_transaction()
             self._broker.produce(self._producer, outgoing)
-            self._producer.send_offsets_to_transaction(
-                [TopicPartition(*self._place, offset)], self._group, 2 * TIMEOUT
-            )
+            self._producer.send_offsets_to_transaction([TopicPartition(*self._place, offset)], self._group, 2 * TIMEOUT)
             self._producer.commit_transaction(2 * TIMEOUT)
         self.committed = offset
 

@@ -1,7 +1,7 @@
-"""Connections to a Kafka cluster: settings, errors in plain words, and reading as a member of a group."""
+"""Connections to a Kafka cluster: settings, and errors in plain words."""
 
-import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 from urllib.parse import unquote
@@ -18,7 +18,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from qsostream.errors import QsostreamError, Unavailable, without_secrets
-from qsostream.pipeline.broker import Batch, Fenced, Place
+from qsostream.pipeline.broker import Fenced, Place
 
 TIMEOUT = 10  # seconds, for one request
 MAX_RECORD_BYTES = 34 << 20
@@ -58,9 +58,7 @@ class Cluster:
                 "sasl.mechanism": "SCRAM-SHA-512",
             }
             self._settings |= {"sasl.username": user, "sasl.password": password}
-        self.options = {
-            "sasl.mechanism" if key == "sasl.mechanisms" else key: value for key, value in options.items()
-        }
+        self.options = {"sasl.mechanism" if key == "sasl.mechanisms" else key: value for key, value in options.items()}
         self.admin: Any = self._client(AdminClient, {}, {})
         self.identity: str = self._greet()
 
@@ -81,8 +79,10 @@ class Cluster:
         }
         try:
             return kind(settings | {"error_cb": self._note})
-        except (KafkaException, ValueError) as error:
-            raise QsostreamError(f"{self.name}: {getattr(error.args[0], 'str', lambda: error)()}") from None
+        except KafkaException as error:
+            raise QsostreamError(f"{self.name}: {error.args[0].str()}") from None
+        except (ValueError, TypeError) as error:
+            raise QsostreamError(f"{self.name}: {error}") from None
 
     def _greet(self) -> str:
         for _ in range(TIMEOUT):
@@ -130,6 +130,18 @@ class Cluster:
             kind = QsostreamError if any(word in error.name() for word in _HOPELESS) else Unavailable
             raise kind(f"{self.name}: {error.str()}") from exception
 
+    def answer(self, request: Future[Any], harmless: int | None = None) -> Any:
+        """The result of an admin request, or None if it failed in the harmless way.
+
+        librdkafka can leave a request unanswered for ever while a group's coordinator is starting.
+        """
+        with self.errors_named():
+            try:
+                error = request.exception(1.5 * TIMEOUT)
+            except TimeoutError:
+                raise Unavailable(f"{self.name} did not answer") from None
+            return None if error and error.args[0].code() == harmless else request.result()
+
     def bounds(self, places: list[Place]) -> list[range]:
         def ask(spec: Any) -> list[int]:
             partitions = [TopicPartition(*place) for place in places]
@@ -138,7 +150,7 @@ class Cluster:
                 isolation_level=IsolationLevel.READ_UNCOMMITTED,
                 request_timeout=TIMEOUT,
             )
-            return [answers[partition].result().offset for partition in partitions]
+            return [self.answer(answers[partition]).offset for partition in partitions]
 
         with self.errors_named():
             return list(map(range, ask(OffsetSpec.earliest()), ask(OffsetSpec.latest()))) if places else []
@@ -146,94 +158,10 @@ class Cluster:
     def committed(self, group: str, places: list[Place], stable: bool = False) -> list[int | None]:
         request = ConsumerGroupTopicPartitions(group, [TopicPartition(*place) for place in places])
         with self.errors_named():
-            answer = self.admin.list_consumer_group_offsets(
-                [request], require_stable=stable, request_timeout=TIMEOUT
-            )
+            answer = self.admin.list_consumer_group_offsets([request], require_stable=stable, request_timeout=TIMEOUT)
             found = {}
-            for partition in answer[group].result().topic_partitions:
+            for partition in self.answer(answer[group]).topic_partitions:
                 if partition.error:
                     raise KafkaException(partition.error)
                 found[Place(partition.topic, partition.partition)] = partition.offset
         return [found[place] if found.get(place, -1) >= 0 else None for place in places]
-
-
-class KafkaReader:
-    """One consumer keeps the membership alive in a thread, so a wait for Redis costs no rebalance. Another reads."""
-
-    def __init__(
-        self,
-        cluster: Cluster,
-        group: str,
-        subscription: str,
-        unframe: Callable[[bytes | None], bytes | None] | None = None,
-    ) -> None:
-        self._cluster, self._unframe = cluster, unframe
-        self._positions: dict[Place, int] = {}
-        self.assigned: frozenset[Place] | None = None
-        self._failure: KafkaError | None = None
-        self._fetcher = cluster.consumer(group, {"enable.partition.eof": True, "auto.offset.reset": "error"})
-        self._member = cluster.consumer(
-            group, {"partition.assignment.strategy": "roundrobin", "group.protocol": "classic"}
-        )
-        self._member.subscribe([subscription], on_assign=self._on_assign, on_lost=self._on_lost)
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._stay_in_group, daemon=True)
-        self._thread.start()
-
-    def _on_assign(self, member: Any, partitions: list[TopicPartition]) -> None:
-        member.assign([])
-        self.assigned = frozenset(Place(own.topic, own.partition) for own in partitions)
-
-    def _on_lost(self, member: Any, partitions: list[TopicPartition]) -> None:
-        self.assigned = None
-
-    def _stay_in_group(self) -> None:
-        while not self._closing.is_set():
-            message = self._member.poll(0.1)
-            if message is not None and message.error() and "AUTHORIZATION" in message.error().name():
-                self._failure = message.error()
-        self._member.close()
-
-    def start(self, place: Place, offset: int) -> None:
-        self.stop(place)
-        self._fetcher.incremental_assign([TopicPartition(*place, offset)])
-        self._positions[place] = offset
-
-    def stop(self, place: Place) -> None:
-        if self._positions.pop(place, None) is not None:
-            self._fetcher.incremental_unassign([TopicPartition(*place)])
-
-    def poll(self, limit: int) -> list[Batch]:
-        with self._cluster.errors_named():
-            if self._failure:
-                raise KafkaException(self._failure)
-            batches: dict[Any, Batch] = {}
-            for message in self._fetcher.consume(limit, 0.05):
-                place, error, offset = (
-                    (message.topic(), message.partition()),
-                    message.error(),
-                    message.offset(),
-                )
-                if error and error.code() != KafkaError._PARTITION_EOF:
-                    raise KafkaException(error)  # the caller starts again from what it has stored
-                if (batch := batches.get(place)) is None:
-                    batch = batches[place] = Batch(Place(*place), self._positions[Place(*place)])
-                if error:
-                    batch.next_offset = max(batch.next_offset, offset)
-                elif offset >= batch.next_offset:
-                    batch.offsets.append(offset)
-                    batch.keys.append(message.key())
-                    batch.values.append(self._unframe(message.value()) if self._unframe else message.value())
-                    batch.next_offset = offset + 1
-        fresh = [batch for batch in batches.values() if batch.next_offset > self._positions[batch.place]]
-        self._positions |= {batch.place: batch.next_offset for batch in fresh}
-        return fresh
-
-    def mark(self, place: Place, offset: int) -> None:
-        """Commit an offset without waiting, for the cluster's own lag monitors."""
-        self._member.commit(offsets=[TopicPartition(*place, offset)], asynchronous=True)
-
-    def close(self) -> None:
-        self._closing.set()
-        self._fetcher.close()
-        self._thread.join(TIMEOUT)

@@ -128,12 +128,8 @@ def _impossible(detections: Detections, surveys: dict[str, Survey]) -> dict[int,
             problems[f"unknown survey {name[:40]!r}; start the worker with --survey FILE"] = names == name
             continue
         foreign = ~np.isin(rows["band"], [2 * BANDS.index(band) for band in surveys[name].bands])
-        problems[f"a band is not one of {name}'s"] = (names == name) & (
-            np.bincount(owners, foreign, len(headers)) > 0
-        )
-    return {
-        k: reason for reason, found in problems.items() for k in np.flatnonzero(found & measured).tolist()
-    }
+        problems[f"a band is not one of {name}'s"] = (names == name) & (np.bincount(owners, foreign, len(headers)) > 0)
+    return {k: reason for reason, found in problems.items() for k in np.flatnonzero(found & measured).tolist()}
 
 
 def decode_detections(values: Sequence[bytes | None], surveys: dict[str, Survey]) -> Decoded:

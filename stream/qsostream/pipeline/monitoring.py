@@ -19,9 +19,7 @@ _STUCK_SECONDS = 120
 
 def complaint(service: Service[Any]) -> str:
     """Why the service is not healthy, or nothing if it is."""
-    return service.trouble or (
-        "the loop is stuck" if time.monotonic() - service.last_round > _STUCK_SECONDS else ""
-    )
+    return service.trouble or ("the loop is stuck" if time.monotonic() - service.last_round > _STUCK_SECONDS else "")
 
 
 class _ServiceCollector(Collector):
@@ -33,18 +31,14 @@ class _ServiceCollector(Collector):
         for key, count in sorted(dict(self._service.counts).items()):
             name, _, kind = key.partition(":")
             labels = ["kind"] if kind else []
-            family = CounterMetricFamily(
-                f"qsostream_{name}", f"{name} since this process started", labels=labels
-            )
+            family = CounterMetricFamily(f"qsostream_{name}", f"{name} since this process started", labels=labels)
             families.setdefault(name, family).add_metric([kind], count)
         offsets = GaugeMetricFamily(
             "qsostream_offset", "Next offset of each partition held", labels=["topic", "partition"]
         )
         for place, lane in dict(self._service.lanes).items():
             offsets.add_metric([place.topic, str(place.partition)], lane.offset)
-        healthy = GaugeMetricFamily(
-            "qsostream_healthy", "1 unless waiting for a server", not complaint(self._service)
-        )
+        healthy = GaugeMetricFamily("qsostream_healthy", "1 unless waiting for a server", not complaint(self._service))
         return [*families.values(), offsets, healthy]
 
 

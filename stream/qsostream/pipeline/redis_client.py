@@ -26,17 +26,13 @@ class Connection:
         try:
             self.client: Any = redis.Redis.from_url(url, **_SETTINGS)
         except ValueError:
-            raise QsostreamError(
-                f"'{without_secrets(url)}' is not a Redis URL such as redis://host:6379"
-            ) from None
+            raise QsostreamError(f"'{without_secrets(url)}' is not a Redis URL such as redis://host:6379") from None
         with self.errors_named():
             server = self.client.info()
             if server.get("cluster_enabled"):
                 self.client.close()
                 self.client = redis.RedisCluster.from_url(url, **_SETTINGS)
-        self.evicts = bool(server.get("maxmemory")) and server.get("maxmemory_policy", "").startswith(
-            "allkeys"
-        )
+        self.evicts = bool(server.get("maxmemory")) and server.get("maxmemory_policy", "").startswith("allkeys")
 
     @contextmanager
     def errors_named(self) -> Iterator[None]:

@@ -88,9 +88,7 @@ class Service(ABC, Generic[OwnLane]):
         for place, claim in claims.items():
             self.lanes[place] = claim.result()
             self.reader.start(place, self.lanes[place].offset)
-            log.info(
-                "took a partition", extra={"fields": {**place._asdict(), "offset": self.lanes[place].offset}}
-            )
+            log.info("took a partition", extra={"fields": {**place._asdict(), "offset": self.lanes[place].offset}})
         if fresh:
             self.last_message = time.monotonic()
 
@@ -104,9 +102,7 @@ class Service(ABC, Generic[OwnLane]):
             self._settle(place)
 
     def _is_idle(self, seconds: float | None) -> bool:
-        quiet = (
-            seconds is not None and time.monotonic() - self.last_message >= seconds and not self._publishing
-        )
+        quiet = seconds is not None and time.monotonic() - self.last_message >= seconds and not self._publishing
         return quiet and self.caught_up()
 
     def run(self, until_idle: float | None = None) -> None:

@@ -49,11 +49,7 @@ _START, _SUMMARY_BYTES, _POINT_BYTES = _UNSEEN[:3], SUMMARY.itemsize, POINT.item
 
 
 def _check(name: str, blob: bytes) -> None:
-    if (
-        not blob.startswith(_START)
-        or len(blob) < _SUMMARY_BYTES
-        or (len(blob) - _SUMMARY_BYTES) % _POINT_BYTES
-    ):
+    if not blob.startswith(_START) or len(blob) < _SUMMARY_BYTES or (len(blob) - _SUMMARY_BYTES) % _POINT_BYTES:
         if blob.startswith(_MAGIC) and len(blob) > 2:
             refuse_newer(f"the state of object {name!r}", blob[2], STATE_FORMAT)
         raise QsostreamError(f"the state of object {name!r} in Redis is damaged")
@@ -73,14 +69,12 @@ class States:
             _check(name, blob or _UNSEEN)
         summaries = np.frombuffer(bytearray().join([blob[:size] for blob in blobs]), SUMMARY)
         points = np.frombuffer(bytearray().join([blob[size:] for blob in blobs]), POINT)
-        return cls(
-            ids, summaries, Curves(points, run_starts([len(blob) - size for blob in blobs]) // POINT.itemsize)
-        )
+        return cls(ids, summaries, Curves(points, run_starts([len(blob) - size for blob in blobs]) // POINT.itemsize))
 
     def pack(self) -> list[bytes]:
         summaries, points = (
-            memoryview(self.summaries.view(np.uint8)),
-            memoryview(self.curves.points.view(np.uint8)),
+            self.summaries.view(np.uint8).data,
+            self.curves.points.view(np.uint8).data,
         )
         size, starts = SUMMARY.itemsize, (self.curves.starts * POINT.itemsize).tolist()
         return [

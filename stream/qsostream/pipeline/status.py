@@ -31,9 +31,7 @@ def status(deployment: Deployment, broker: Broker | None, seconds: float) -> dic
     time.sleep(seconds)
     now, elapsed = totals(deployment), time.monotonic() - start
     now["messages_per_second"] = round((now[MESSAGES] - before[MESSAGES]) / elapsed, 1)
-    now["events_per_second"] = round(
-        (sum(now["events"].values()) - sum(before["events"].values())) / elapsed, 1
-    )
+    now["events_per_second"] = round((sum(now["events"].values()) - sum(before["events"].values())) / elapsed, 1)
     now["lag"] = lags(broker, broker.bounds(DETECTIONS)) if broker else None
     now["dead_letters_kept"] = sum(1 for _ in read_topic(broker, DEAD_LETTERS, True, 0)) if broker else None
     return now

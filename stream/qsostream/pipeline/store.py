@@ -42,9 +42,7 @@ for first = 4, #KEYS, 1000 do
 end
 return 1
 """
-_CLAIM = (
-    "redis.call('HSET', KEYS[1], 'token', ARGV[1]) return redis.call('HMGET', KEYS[1], 'offset', 'outbox')"
-)
+_CLAIM = "redis.call('HSET', KEYS[1], 'token', ARGV[1]) return redis.call('HMGET', KEYS[1], 'offset', 'outbox')"
 _CLEAR = "if redis.call('HGET', KEYS[1], 'token') == ARGV[1] then redis.call('HDEL', KEYS[1], 'outbox') end"
 _PAGE = 1000
 
@@ -123,9 +121,7 @@ class PartitionStore:
                 raise Fenced
         claim.offset = offset
 
-    def write(
-        self, claim: Claim, offset: int, states: States, outbox: bytes, counts: Mapping[str, int]
-    ) -> None:
+    def write(self, claim: Claim, offset: int, states: States, outbox: bytes, counts: Mapping[str, int]) -> None:
         """Store everything that a batch changed, or nothing if the claim has lapsed or Redis has gone back in time."""
         marks = "".join(["nc"[flag] for flag in states.summaries["candidate"].tolist()])
         self._write(claim, offset, outbox, counts, states.ids, marks, states.pack())
@@ -150,10 +146,7 @@ class PartitionStore:
             offset, *values = self._redis.hmget(self._progress, ["offset", *names])
             sizes = self._redis.zcard(self._seen), self._redis.scard(self._candidates)
         counts = Counter(
-            {
-                name.decode().removeprefix("count:"): int(value or 0)
-                for name, value in zip(names, values, strict=True)
-            }
+            {name.decode().removeprefix("count:"): int(value or 0) for name, value in zip(names, values, strict=True)}
         )
         return Progress(offset and int(offset), counts, *sizes)
 

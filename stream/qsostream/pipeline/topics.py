@@ -69,15 +69,11 @@ def check_header(value: bytes | None, header: bytes) -> None:
     if len(value) <= HEADER_BYTES:
         raise ValueError(f"the message is too short ({len(value)} bytes)")
     if value[0] == 0:
-        raise ValueError(
-            f"unknown schema id {int.from_bytes(value[1:5])} in Confluent framing; is --registry set?"
-        )
+        raise ValueError(f"unknown schema id {int.from_bytes(value[1:5])} in Confluent framing; is --registry set?")
     if not value.startswith(MARKER):
         raise ValueError("the message is not in Avro's single-object encoding")
     if not value.startswith(header):
-        raise ValueError(
-            f"unknown schema, with fingerprint {value[2:HEADER_BYTES].hex()}; a newer release wrote it?"
-        )
+        raise ValueError(f"unknown schema, with fingerprint {value[2:HEADER_BYTES].hex()}; a newer release wrote it?")
 
 
 def header_of(plain: Any) -> bytes:

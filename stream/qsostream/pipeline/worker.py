@@ -61,9 +61,7 @@ class WorkerLane:
 
 def prepare(broker: Broker, deployment: Deployment, options: WorkerOptions) -> None:
     """Make the topics and the shared settings, if they are not there."""
-    deployment.join(
-        broker.create_topics(options.partitions), options.model or default_model(), options.surveys
-    )
+    deployment.join(broker.create_topics(options.partitions), options.model or default_model(), options.surveys)
     if options.model:
         deployment.offer(options.model)
 
@@ -102,35 +100,27 @@ class Worker(Service[WorkerLane]):
         lane = WorkerLane(store, claim, publisher, held.start if is_new else claim.offset or 0)
         if claim.outbox and (publisher.committed or 0) < lane.offset:
             lane.publish(unpack_outbox(claim.outbox), lane.offset)
-        elif (
-            publisher.committed is None and lane.offset > held.start
-        ):  # Kafka forgets an idle group's offsets
+        elif publisher.committed is None and lane.offset > held.start:  # Kafka forgets an idle group's offsets
             lane.publish({}, lane.offset)
         else:
             store.clear_outbox(claim)
         if not held.start <= lane.offset <= held.stop:
             raise QsostreamError(
-                f"the state needs partition {place.partition} from offset {lane.offset}, but the detections topic holds only "
-                f"{held.start} to {held.stop}: it has expired. Restore Redis from a backup, or use a new --namespace"
+                f"the state needs partition {place.partition} from offset {lane.offset}, but the detections topic "
+                f"holds only {held.start} to {held.stop}: it has expired. Restore Redis, or use a new --namespace"
             )
         if lane.offset < (publisher.committed or 0):
-            log.warning(
-                "Redis is behind on partition %d; rebuilding its state with events muted", place.partition
-            )
+            log.warning("Redis is behind on partition %d; rebuilding its state with events muted", place.partition)
         return lane
 
     def _process(self, store: PartitionStore, batch: Batch) -> tuple[States, Outgoing, Counter[str]]:
         detections, places, refusals = decode_detections(batch.values, self._engine.surveys)
         # Producers that partition by another hash are put right here, or an object would have two states.
-        homes = {
-            name: partition_of(name.encode(), self._layout.partitions) for name in set(detections.object_ids)
-        }
+        homes = {name: partition_of(name.encode(), self._layout.partitions) for name in set(detections.object_ids)}
         strays = []
         if set(homes.values()) - {batch.place.partition}:
             at_home = np.array([homes[name] == batch.place.partition for name in detections.object_ids])
-            strays = [
-                (detections.object_ids[k].encode(), batch.values[places[k]]) for k in np.flatnonzero(~at_home)
-            ]
+            strays = [(detections.object_ids[k].encode(), batch.values[places[k]]) for k in np.flatnonzero(~at_home)]
             detections, places = detections.take(np.flatnonzero(at_home)), places[at_home]
         result = self._engine.process(store.load(list(dict.fromkeys(detections.object_ids))), detections)
         refusals |= {int(places[k]): reason for k, reason in result.refusals.items()}

@@ -38,9 +38,7 @@ def _photometry(states: States, surveys: list[Survey]) -> Catalog:
     (errors, walks), columns = band_details(states.curves, measures, rules_of(surveys)), {}
     for number, band in enumerate(BANDS):
         columns[f"A_{band}_err"], columns[f"gamma_{band}_err"] = errors[:, number].T
-        columns[f"drw_tau_{band}"], columns[f"drw_sigma_{band}"], columns[f"drw_evidence_{band}"] = walks[
-            :, number
-        ].T
+        columns[f"drw_tau_{band}"], columns[f"drw_sigma_{band}"], columns[f"drw_evidence_{band}"] = walks[:, number].T
     for number, band in enumerate(SDSS_BANDS):
         columns[band], columns[f"{band}Err"] = (
             measures["single_mag"][:, number],
@@ -63,9 +61,7 @@ def _classification(classifier: Classifier, scores: Scores) -> Catalog:
         "qso_dens_bins": np.exp(bins.log_quasar_density),
         "qso_prob_max": largest,
         "qso_prob_max_bin": np.where(np.isnan(largest), np.nan, BIN_EDGES[chances.argmax(axis=1)] + 0.1),
-        "features": _joined_names(
-            classifier.features, np.isfinite(scores.features) & (scores.stage >= 0)[:, None]
-        ),
+        "features": _joined_names(classifier.features, np.isfinite(scores.features) & (scores.stage >= 0)[:, None]),
     }
 
 
@@ -83,18 +79,14 @@ def _redshifts(redshifts: Redshifts, quantities: Quantities, matches: Catalog) -
     added = columns["photoz_added_max_bin"] = columns["photoz_added_best"]
     columns["photoz_added_max"] = columns["photoz_added_pdf"].max(axis=1)
     return columns | {
-        "gi_sigma": redshifts.gi_sigma(
-            quantities, np.where(np.isnan(added), columns["photoz_ugriz_best"], added)
-        )
+        "gi_sigma": redshifts.gi_sigma(quantities, np.where(np.isnan(added), columns["photoz_ugriz_best"], added))
     }
 
 
 def _compact(name: str, values: Array) -> Array:
     if values.dtype.kind in "ub":
         return values.astype(np.int16)
-    return (
-        values.astype(np.float64 if name in _DOUBLES else np.float32) if values.dtype.kind == "f" else values
-    )
+    return values.astype(np.float64 if name in _DOUBLES else np.float32) if values.dtype.kind == "f" else values
 
 
 def catalog_rows(
@@ -136,10 +128,7 @@ def build_catalog(
 ) -> Catalog:
     """In order of id. Unless `vectors` says otherwise, only a small catalog has the columns of PDFs and bins."""
     if vectors is None:
-        vectors = (
-            sum(partition.progress().objects for partition in deployment.partitions())
-            <= MOST_ROWS_WITH_VECTORS
-        )
+        vectors = sum(partition.progress().objects for partition in deployment.partitions()) <= MOST_ROWS_WITH_VECTORS
     model, surveys = deployment.model(), deployment.surveys()
 
     def rows_of(page: States) -> Catalog:

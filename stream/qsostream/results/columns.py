@@ -55,9 +55,7 @@ COLUMNS: dict[str, Column] = {
     **_each(BANDS, "gamma_{}_err", "", "Standard error of gamma_{}"),
     **_each("ug", "a{}Par", "arcsec", "Slope of the {} offset towards the zenith against tan Z"),
     **_each("ug", "a{}Par_err", "arcsec", "Standard error of a{}Par"),
-    "qso_prob": Column(
-        "", "Probability of being a quasar, at the model's prior; null until it can be scored"
-    ),
+    "qso_prob": Column("", "Probability of being a quasar, at the model's prior; null until it can be scored"),
     "star_dens": Column("", "Kernel density of non-quasars, in the units of the features"),
     "qso_dens": Column("", "Kernel density of quasars, in the units of the features"),
     "qso_prob_bins": Column("", f"Probability of being a quasar {_BINS}"),
@@ -71,9 +69,7 @@ COLUMNS: dict[str, Column] = {
     "photoz_added_max": Column("", "Largest value of photoz_added_pdf"),
     "photoz_added_max_bin": Column("", "Redshift of that value, the same as photoz_added_best"),
     **_photoz("ugrizJHK", "colours with JHK"),
-    "gi_sigma": Column(
-        "", "Standard deviations of g-i from the mean of quasars at the added (or ugriz) redshift"
-    ),
+    "gi_sigma": Column("", "Standard deviations of g-i from the mean of quasars at the added (or ugriz) redshift"),
     **_each(SPECTRA_EXTRAS, "{}", "", "{} from the matched table of spectra"),
     "z_phot": Column("", "Best photometric redshift, if the object is a quasar"),
     "z_phot_low": Column("", "Low end of the 68% interval of z_phot"),

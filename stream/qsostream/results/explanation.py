@@ -61,9 +61,7 @@ class Explanation:
         self.bands, self.survey = judged_bands(self.state.curves.points), self.surveys[self.row["survey"]]
 
     def why_unscored(self) -> str:
-        needed = [
-            band for band in fitted_bands_needed(self.model.classifier.features) if band in self.survey.bands
-        ]
+        needed = [band for band in fitted_bands_needed(self.model.classifier.features) if band in self.survey.bands]
         if any(np.isfinite(self.row[f"A_{band}"]) for band in needed):
             return "none of the model's features can be measured"
         have = ", ".join(f"{self.row[f'n_{band}']} in {band}" for band in needed)
@@ -93,30 +91,23 @@ class Explanation:
             "Seen": f"{row['epochs']} good epochs over {row['baseline']:.0f} days, by {row['survey']}"
             + " (simulated)" * row["simulated"],
             "Colours": "  ".join(
-                f"{n.replace('_', '-')} {row[n]:+.2f}"
-                for n in ("u_g", "g_r", "r_i", "i_z")
-                if np.isfinite(row[n])
+                f"{n.replace('_', '-')} {row[n]:+.2f}" for n in ("u_g", "g_r", "r_i", "i_z") if np.isfinite(row[n])
             ),
             "Refraction": "  ".join(
-                f"{n} {row[n]:+.3f} ± {row[n + '_err']:.3f}″"
-                for n in ("auPar", "agPar")
-                if np.isfinite(row[n])
+                f"{n} {row[n]:+.3f} ± {row[n + '_err']:.3f}″" for n in ("auPar", "agPar") if np.isfinite(row[n])
             ),
             "Scored on": row["features"],
             "Model": f"{self.model.id}, trained on {self.model.description}",
         }
         if np.isfinite(row["drw_tau_gri"]):
-            facts["Random walk"] = (
-                f"τ {row['drw_tau_gri']:.0f} d, σ {row['drw_sigma_gri']:.3f} mag/√yr, ln evidence {row['drw_evidence_gri']:+.1f}"
-            )
+            walk = (row[f"drw_{name}_gri"] for name in ("tau", "sigma", "evidence"))
+            facts["Random walk"] = "τ {:.0f} d, σ {:.3f} mag/√yr, ln evidence {:+.1f}".format(*walk)
         facts["Flags"] = "\n".join(f"{flag}: {FLAGS[flag]}" for flag in row["flags"].split())
         return {name: text for name, text in facts.items() if text}
 
     def band_rows(self) -> list[dict[str, Any]]:
         def with_error(name: str) -> str:
-            return (
-                f"{self.row[name]:.3f} ± {self.row[name + '_err']:.3f}" if np.isfinite(self.row[name]) else ""
-            )
+            return f"{self.row[name]:.3f} ± {self.row[name + '_err']:.3f}" if np.isfinite(self.row[name]) else ""
 
         return [
             {

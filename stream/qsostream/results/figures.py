@@ -11,16 +11,14 @@ from qsostream.errors import QsostreamError
 
 # Okabe and Ito's palette, which survives colour blindness.
 QUASAR, OTHER, ACCENT, MUTED = "#0072b2", "#e69f00", "#d55e00", "#777777"
-BAND_COLOURS = dict(
-    zip("ugrizy", ("#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#555555", "#e69f00"), strict=True)
-)
+BAND_COLOURS = dict(zip("ugrizy", ("#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#555555", "#e69f00"), strict=True))
 
 
 def panels(
     rows: int,
     columns: int,
     size: tuple[float, float] = (4.6, 3.4),
-    layout: str | None = "constrained",
+    layout: Any = "constrained",
     **options: Any,
 ) -> tuple[Figure, Any]:
     figure = Figure((size[0] * columns, size[1] * rows), dpi=110, layout=layout)

@@ -43,12 +43,8 @@ def _structure_function(axes: Any, found: Explanation) -> None:
         bins = [own for k in range(12) if (own := np.digitize(log_lags, edges) == k + 1).sum() >= 3]
         lags = np.exp([log_lags[own].mean() for own in bins])
         amplitude, gamma = found.row[f"A_{band}"], found.row[f"gamma_{band}"]
-        model = [
-            np.sqrt(np.mean((amplitude * np.exp(gamma * log_lags[own])) ** 2 + noises[own])) for own in bins
-        ]
-        axes.plot(
-            lags * YEAR, [np.sqrt(squares[own].mean()) for own in bins], "o", ms=4, color=BAND_COLOURS[band]
-        )
+        model = [np.sqrt(np.mean((amplitude * np.exp(gamma * log_lags[own])) ** 2 + noises[own])) for own in bins]
+        axes.plot(lags * YEAR, [np.sqrt(squares[own].mean()) for own in bins], "o", ms=4, color=BAND_COLOURS[band])
         axes.plot(
             lags * YEAR,
             model,
@@ -67,9 +63,7 @@ def _refraction(axes: Any, found: Explanation) -> None:
         if len(used):
             tan_z = used["tan_z"] / ANGLE_STEPS
             axes.plot(tan_z, used["shift"] / ANGLE_STEPS, "o", ms=3, color=BAND_COLOURS[band])
-            label = (
-                f"a{band}Par = {slope:+.3f}″" if np.isfinite(slope) else f"{band}: too few at high airmass"
-            )
+            label = f"a{band}Par = {slope:+.3f}″" if np.isfinite(slope) else f"{band}: too few at high airmass"
             axes.plot([0, tan_z.max()], [0, slope * tan_z.max()], color=BAND_COLOURS[band], label=label)
     axes.set(xlabel="tan Z", ylabel="offset towards zenith (″)")
     legend(axes) if axes.lines else say_instead(axes, "no positions for each epoch")

@@ -81,11 +81,7 @@ class Census:
             raise QsostreamError(f"no candidate has a {self.redshift_column} and an i within the limits")
         self._z, self._i = z[inside], i[inside]
         self.sample = (
-            "simulated"
-            if catalog["simulated"].all()
-            else "partly simulated"
-            if catalog["simulated"].any()
-            else "real"
+            "simulated" if catalog["simulated"].all() else "partly simulated" if catalog["simulated"].any() else "real"
         )
         known = self.known or KnownQuasars(*np.zeros((4, 0)))
         places = SkyIndex(catalog["ra"], catalog["dec"]).match(known.ra, known.dec, 1 / 3600)
@@ -105,9 +101,7 @@ class Census:
                 np.histogram(self._i[(self._z > low) & (self._z < high)], edges)[0],
                 (self._known_z > low) & (self._known_z < high),
             )
-            completeness = _ratio(
-                *(np.histogram(self._known_i[own], edges)[0] for own in (known & self._found, known))
-            )
+            completeness = _ratio(*(np.histogram(self._known_i[own], edges)[0] for own in (known & self._found, known)))
             for k in np.flatnonzero(counts):
                 scale = 1 / self.area / (completeness[k] if completeness[k] > 0 else 1)
                 row = {
@@ -142,7 +136,5 @@ class Census:
                 "candidates": int(counts[cell]),
                 "completeness": completeness[cell],
             }
-            rows.append(
-                row | {"phi": sums[cell] * scale, "phi_error": np.sqrt(squares[cell]) * scale, "bin": kind}
-            )
+            rows.append(row | {"phi": sums[cell] * scale, "phi_error": np.sqrt(squares[cell]) * scale, "bin": kind})
         return rows

@@ -41,9 +41,7 @@ _COLUMNS = {
 
 def candidate_switches(broker: Broker | None) -> Array:
     events = read_topic(broker, CANDIDATES, from_start=True, until_idle=0) if broker else ()
-    return np.array(
-        [(event["mjd"], 1 if event["status"] == "candidate" else -1) for event in events]
-    ).reshape(-1, 2)
+    return np.array([(event["mjd"], 1 if event["status"] == "candidate" else -1) for event in events]).reshape(-1, 2)
 
 
 def _curve(points: Array) -> dict[str, list[list[float]]]:
@@ -74,9 +72,7 @@ class Report:
     def _label_rows(self, classes: Array, truth: Array) -> list[dict[str, Any]]:
         catalog, rows = self.catalog, []
         chosen, close = catalog["candidate_label"] == 1, np.abs(catalog["z_phot"] - truth) < 0.1
-        for simulated, name in sorted({*zip(catalog["simulated"].tolist(), classes.tolist(), strict=True)})[
-            :40
-        ]:
+        for simulated, name in sorted({*zip(catalog["simulated"].tolist(), classes.tolist(), strict=True)})[:40]:
             own = (classes == name) & (catalog["simulated"] == simulated)
             if name:
                 counts = {
@@ -86,8 +82,7 @@ class Report:
                 }
                 counts |= {"with_redshift": own & chosen & np.isfinite(truth), "close": own & chosen & close}
                 rows.append(
-                    {"name": "simulated " * simulated + name}
-                    | {key: int(v.sum()) for key, v in counts.items()}
+                    {"name": "simulated " * simulated + name} | {key: int(v.sum()) for key, v in counts.items()}
                 )
         return rows
 
@@ -98,9 +93,7 @@ class Report:
         candidates = np.flatnonzero(catalog["candidate_label"] == 1)
         best = candidates[np.argsort(-catalog["qso_prob"][candidates], kind="stable")][:TABLE_ROWS]
         simulated = int(catalog["simulated"].sum())
-        note = (
-            "" if not simulated else "simulated data" if simulated == len(truth) else "partly simulated data"
-        )
+        note = "" if not simulated else "simulated data" if simulated == len(truth) else "partly simulated data"
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader("qsostream.results", "page"), autoescape=True, trim_blocks=True
         )
@@ -115,9 +108,7 @@ class Report:
             manifest=self.manifest,
             model=self.model,
             trained_on=int(
-                np.isin(
-                    id_hashes(catalog["id"][(classes != "") & (catalog["simulated"] == 0)]), self.model.seen
-                ).sum()
+                np.isin(id_hashes(catalog["id"][(classes != "") & (catalog["simulated"] == 0)]), self.model.seen).sum()
             ),
             classes=self._label_rows(classes, truth),
             figures=report_figures(catalog, self.model, self.switches, truth, note),

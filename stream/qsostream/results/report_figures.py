@@ -27,7 +27,7 @@ def _scatter(axes: Any, catalog: Catalog, x: Array, y: Array) -> None:
 
 
 def _contours(axes: Any, points: Array, limits: Any, style: str, label: str) -> None:
-    counts, x, y = np.histogram2d(*points.T.astype(float), 70, limits)
+    counts, x, y = np.histogram2d(points[:, 0], points[:, 1], 70, limits)
     blur = np.exp(-0.5 * ((np.arange(70)[:, None] - np.arange(70)) / 1.5) ** 2)
     density = blur @ counts @ blur
     if density.any():
@@ -55,9 +55,7 @@ def _plane(axes: Any, catalog: Catalog, model: Model, names: tuple[str, str], li
     ):
         columns = {name: points[:, k].astype(float) for k, name in enumerate(features)}
         columns |= {
-            f"log_{name}": FEATURES[f"log_{name}"][1](v)
-            for name, v in columns.items()
-            if name.startswith("A_")
+            f"log_{name}": FEATURES[f"log_{name}"][1](v) for name, v in columns.items() if name.startswith("A_")
         }
         if set(names) <= columns.keys():
             _contours(axes, np.transpose([columns[name] for name in names]), limits, style, label)
@@ -104,9 +102,7 @@ def _timeline(axes: Any, switches: Array) -> None:
 
 def _redshifts(axes: Any, catalog: Catalog, truth: Array) -> None:
     chosen, edges = catalog["candidate_label"] == 1, np.arange(0, 5.05, 0.1)
-    axes.stairs(
-        np.histogram(catalog["z_phot"][chosen], edges)[0], edges, fill=True, color=QUASAR, label="z_phot"
-    )
+    axes.stairs(np.histogram(catalog["z_phot"][chosen], edges)[0], edges, fill=True, color=QUASAR, label="z_phot")
     if np.isfinite(truth).any():
         axes.stairs(np.histogram(truth[chosen], edges)[0], edges, color="#222222", label="known redshift")
     axes.set(xlabel="redshift", ylabel="candidates")

@@ -99,9 +99,7 @@ class RunFolder:
             key: list(dict.fromkeys(item for replay in replays for item in replay[key]))
             for key in ("inputs", "problems")
         }
-        return lists | {
-            "left_out": dict(sum((Counter(replay["left_out"]) for replay in replays), Counter[str]()))
-        }
+        return lists | {"left_out": dict(sum((Counter(replay["left_out"]) for replay in replays), Counter[str]()))}
 
 
 def write_report(

@@ -45,9 +45,7 @@ def _discovery_figure(tables: dict[str, Rows]) -> Figure:
     figure, axes = panels(2, 2, sharex="col")
     for (sample, label, clock), own in _groups(tables["discovery"], "sample", "class", "clock"):
         place = axes[(clock == "epochs") + 2 * (label != "quasar")]
-        place.plot(
-            own["reached"], 100 * own["candidates"], "o-", label=f"{sample} {label}".replace("$", r"\$")
-        )
+        place.plot(own["reached"], 100 * own["candidates"], "o-", label=f"{sample} {label}".replace("$", r"\$"))
     axes[0].set(ylabel="quasars that are candidates (%)")
     axes[2].set(ylabel="false candidates (% of class)", xlabel="days since first sight")
     axes[3].set(xlabel="good epochs")
@@ -112,9 +110,7 @@ def _luminosity_figure(rows: Rows) -> Figure:
     for spare in axes[len(slices) :]:
         spare.set_axis_off()
     for kind, (marker, fill) in marks.items():
-        axes[-1].plot(
-            [], [], marker, mfc=fill, color=QUASAR, label=f"{kind} bin" if kind != "lower limit" else kind
-        )
+        axes[-1].plot([], [], marker, mfc=fill, color=QUASAR, label=f"{kind} bin" if kind != "lower limit" else kind)
     legend(axes[-1], loc="center")
     axes[0].set(yscale="log")
     axes[0].invert_xaxis()

@@ -48,9 +48,7 @@ def as_astropy(catalog: Catalog, encoded: bool = False) -> Any:
     columns = []
     for name, values in catalog.items():
         if values.dtype.kind in "OU":
-            values = (
-                np.array([text.encode() for text in values], np.bytes_) if encoded else values.astype(str)
-            )
+            values = np.array([text.encode() for text in values], np.bytes_) if encoded else values.astype(str)
         unit, description = COLUMNS.get(name, ("", ""))
         columns.append(Column(values, name, unit=unit or None, description=description, copy=False))
     return Table(columns, meta={_FORMAT_KEY: CATALOG_FORMAT}, copy=False)
@@ -88,20 +86,14 @@ def _write_parquet(catalog: Catalog, path: Path) -> None:
     def arrow(values: Any) -> Any:
         if values.ndim > 1:
             return pa.FixedSizeListArray.from_arrays(values.ravel(), values.shape[1])
-        return (
-            pa.array(values, pa.string()) if values.dtype.kind in "OU" else pa.array(values, from_pandas=True)
-        )
+        return pa.array(values, pa.string()) if values.dtype.kind in "OU" else pa.array(values, from_pandas=True)
 
     arrays = {name: arrow(values) for name, values in catalog.items()}
     fields = [pa.field(name, array.type, metadata=COLUMNS[name]._asdict()) for name, array in arrays.items()]
     # The rest of the metadata is what astropy reads its units and string widths from.
-    metadata = {
-        "table_meta_yaml": "\n".join(get_yaml_from_table(as_astropy({n: v[:0] for n, v in catalog.items()})))
-    }
+    metadata = {"table_meta_yaml": "\n".join(get_yaml_from_table(as_astropy({n: v[:0] for n, v in catalog.items()})))}
     metadata |= {
-        f"table::len::{n}": str(max(map(len, v), default=1) or 1)
-        for n, v in catalog.items()
-        if v.dtype.kind in "OU"
+        f"table::len::{n}": str(max(map(len, v), default=1) or 1) for n, v in catalog.items() if v.dtype.kind in "OU"
     }
     pyarrow.parquet.write_table(pa.table(list(arrays.values()), schema=pa.schema(fields, metadata)), path)
 
@@ -111,8 +103,7 @@ def _cells(values: Any) -> list[str]:
         return [as_spreadsheet_text(text) for text in values]
     if values.ndim > 1:
         return [
-            "" if np.isnan(row).all() else "[" + " ".join([f"{v:.4g}" for v in row.tolist()]) + "]"
-            for row in values
+            "" if np.isnan(row).all() else "[" + " ".join([f"{v:.4g}" for v in row.tolist()]) + "]" for row in values
         ]
     return ["" if text == "nan" else text for text in values.astype(str).tolist()]
 
@@ -122,9 +113,7 @@ def _write_csv(catalog: Catalog, path: Path) -> None:
         writer = csv.writer(file)
         writer.writerow(catalog)
         for start in range(0, len(next(iter(catalog.values()))), 2000):
-            writer.writerows(
-                zip(*(_cells(values[start : start + 2000]) for values in catalog.values()), strict=True)
-            )
+            writer.writerows(zip(*(_cells(values[start : start + 2000]) for values in catalog.values()), strict=True))
 
 
 _WRITERS: dict[str, Callable[[Catalog, Path], None]] = {
@@ -144,17 +133,12 @@ def write_catalog(catalog: Catalog, path: Path) -> None:
     check_extension(path)
     with replacing(path) as draft:
         _WRITERS[path.suffix.lower()](catalog, draft)
-    if (
-        path.suffix.lower() == ".csv"
-    ):  # CSV has no room for units, so they go beside it, as CSV on the Web has it
+    if path.suffix.lower() == ".csv":  # CSV has no room for units, so they go beside it, as CSV on the Web has it
         columns = [
-            {"name": n, "dc:description": COLUMNS[n].description, "schema:unitText": COLUMNS[n].unit}
-            for n in catalog
+            {"name": n, "dc:description": COLUMNS[n].description, "schema:unitText": COLUMNS[n].unit} for n in catalog
         ]
         about = {"@context": "http://www.w3.org/ns/csvw", "url": path.name, "schema:version": CATALOG_FORMAT}
-        Path(f"{path}-metadata.json").write_text(
-            json.dumps(about | {"tableSchema": {"columns": columns}}, indent=1)
-        )
+        Path(f"{path}-metadata.json").write_text(json.dumps(about | {"tableSchema": {"columns": columns}}, indent=1))
 
 
 def write_rows(rows: Sequence[Mapping[str, Any]], path: Path) -> None:
@@ -165,9 +149,7 @@ def write_rows(rows: Sequence[Mapping[str, Any]], path: Path) -> None:
 
 def _from_cells(name: str, cells: Sequence[str]) -> Any:
     if name in ("id", "features", "flags", "survey", "model_id") or name.startswith("CLASS"):
-        return np.array(
-            [cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell for cell in cells], str
-        )
+        return np.array([cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell for cell in cells], str)
     rows = [cell.strip("[]").split() for cell in cells]
     width = max(map(len, rows), default=1) or 1
     values = np.array([row or ["nan"] * width for row in rows], float).reshape(len(rows), width)
@@ -183,7 +165,10 @@ def _read(path: Path) -> Catalog:
     if writer is _write_csv:
         with path.open(newline="", encoding="utf-8-sig") as file:
             return {name: _from_cells(name, cells) for name, *cells in zip(*csv.reader(file), strict=True)}
-    options = {_write_fits: {"format": "fits", "mask_invalid": False}, _write_parquet: {"format": "parquet"}}
+    options: dict[Any, dict[str, Any]] = {
+        _write_fits: {"format": "fits", "mask_invalid": False},
+        _write_parquet: {"format": "parquet"},
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         table = Table.read(path, **options.get(writer, {"format": "votable", "use_names_over_ids": True}))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.compiled import Array, Record, kernel
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, HIGH_AIRMASS, MAG_STEPS
 
 MIN_GOOD_POINTS = 10
@@ -76,7 +76,7 @@ def forgive_noisy_outliers(band: Array, verdicts: Array) -> Array:
 
 
 @kernel
-def good_epochs(band: Array, verdicts: Array, rules: Array) -> tuple[Array, Array, Array]:
+def good_epochs(band: Array, verdicts: Array, rules: Record) -> tuple[Array, Array, Array]:
     """Times, magnitudes and errors for the fits: the good points, merged by night if the survey asks."""
     times, mags, errs = np.empty(len(band)), np.empty(len(band)), np.empty(len(band))
     count, night = 0, -np.inf

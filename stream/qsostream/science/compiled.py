@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Record = Any  # one element of a record array
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Numba widens float32 to float64 at any Python literal, and checks signed indices for wrap-around.
 # Either stops a loop from vectorising, so hot loops spell their types with these.
 f32: Any = np.float32
 i32: Any = np.int32
+i64: Any = np.int64
 index: Any = np.uint64
 
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -33,9 +35,7 @@ def vector_kernel(function: Function) -> Function:
 
 
 def _inlined(function: Function) -> Function:
-    return cast(
-        Function, numba.njit(fastmath={"contract", "nnan", "nsz"}, forceinline=True, **_OPTIONS)(function)
-    )
+    return cast(Function, numba.njit(fastmath={"contract", "nnan", "nsz"}, forceinline=True, **_OPTIONS)(function))
 
 
 @_inlined

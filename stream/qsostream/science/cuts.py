@@ -32,4 +32,4 @@ def beyond_magnitude_limits(g: Array, i: Array, g_err: Array, i_err: Array) -> A
 
 
 def beyond_colour_limits(colours: Array) -> Array:
-    return ((colours <= COLOUR_LIMITS[:, 0]) | (colours >= COLOUR_LIMITS[:, 1])).any(axis=1)
+    return np.any((colours <= COLOUR_LIMITS[:, 0]) | (colours >= COLOUR_LIMITS[:, 1]), axis=1)

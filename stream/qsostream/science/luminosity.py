@@ -31,16 +31,10 @@ def surveyed_volumes(area: float, limits: tuple[float, float], k_correction: Arr
     """∫∫ dV dM in Mpc³ mag over the part of each (z, M) bin within the limits in i, and whether that is all of it."""
     widths = np.diff(REDSHIFT_EDGES)[:, None]
     redshifts = REDSHIFT_EDGES[:-1, None] + widths * (np.arange(_STEPS) + 0.5) / _STEPS
-    shells = (
-        cosmology().differential_comoving_volume(redshifts).value
-        * area
-        * np.radians(1) ** 2
-        * widths
-        / _STEPS
-    )
+    shells = cosmology().differential_comoving_volume(redshifts).value * area * np.radians(1) ** 2 * widths / _STEPS
     brightest, faintest = (absolute_magnitude(limit, redshifts, k_correction)[:, :, None] for limit in limits)
     seen = (np.minimum(MAGNITUDE_EDGES[1:], faintest) - np.maximum(MAGNITUDE_EDGES[:-1], brightest)).clip(0)
-    return (shells[:, :, None] * seen).sum(axis=1), np.isclose(seen, np.diff(MAGNITUDE_EDGES)).all(axis=1)
+    return (shells[:, :, None] * seen).sum(axis=1), np.all(np.isclose(seen, np.diff(MAGNITUDE_EDGES)), axis=1)
 
 
 def bin_sums(redshifts: Array, magnitudes: Array, weights: Array | None = None) -> Array:

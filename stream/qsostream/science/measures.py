@@ -14,10 +14,10 @@ from qsostream.science.cleaning import (
     good_epochs,
     judge_points,
 )
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.compiled import Array, Record, i64, kernel
 from qsostream.science.curves import Curves
 from qsostream.science.merging import merge_bands
-from qsostream.science.photometry import coadd, pick_single_epoch
+from qsostream.science.photometry import coadd, largest_swing, pick_single_epoch
 from qsostream.science.points import BAND_COUNT, POINT, G, R, digest_points, insert_point
 from qsostream.science.random_walk import fit_random_walk
 from qsostream.science.refraction import fit_slope
@@ -29,7 +29,7 @@ MERGED = BAND_COUNT  # an object has a row of measures for each band, and this o
 
 _VALUES = (
     *("baseline", "mag", "mag_err", "single_mag", "single_err", "A", "gamma"),
-    *("drw_tau", "drw_sigma", "drw_evidence", "slope", "slope_err"),
+    *("drw_tau", "drw_sigma", "drw_evidence", "slope", "slope_err", "swing"),
 )
 MEASURES = np.dtype(
     [("digest", "<u8"), ("stored", "<u2"), ("good", "<u2"), ("epochs", "<u2"), *((v, "<f4") for v in _VALUES)]
@@ -51,7 +51,7 @@ RULES = np.dtype(
 
 
 @kernel
-def _measure_band(points: Array, verdicts: Array, band: int, rules: Array, out: Array) -> None:
+def _measure_band(points: Array, verdicts: Array, band: int, rules: Record, out: Record) -> None:
     times, mags, errs = good_epochs(points, verdicts, rules)
     good = 0
     for k in range(len(points)):
@@ -65,12 +65,14 @@ def _measure_band(points: Array, verdicts: Array, band: int, rules: Array, out: 
         out["mag"], out["mag_err"] = coadd(mean_mags, mean_errs, rules["softening"][band])
     if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
         out["A"], out["gamma"] = fit_structure(times, mags, errs)
+    if band in (G, R):
+        out["swing"] = largest_swing(points, verdicts)
     if band <= G:
         out["slope"], out["slope_err"] = fit_slope(points, rules["min_top_airmass"])
 
 
 @kernel
-def _measure_merged(points: Array, verdicts: Array, bands: Array, rules: Array) -> None:
+def _measure_merged(points: Array, verdicts: Array, bands: Array, rules: Record) -> None:
     out = bands[MERGED]
     out["drw_tau"] = out["drw_sigma"] = out["drw_evidence"] = np.nan
     if not (np.isnan(bands[G]["A"]) and np.isnan(bands[R]["A"])):
@@ -104,16 +106,14 @@ def _advance(
         for arrival in range(firsts[item], firsts[item + 1]):
             for point in arrivals.points[arrivals.starts[arrival] : arrivals.starts[arrival + 1]]:
                 band = point["band"]
-                bands[band]["stored"], news = insert_point(
-                    points[band], np.int64(bands[band]["stored"]), point
-                )
+                bands[band]["stored"], news = insert_point(points[band], i64(bands[band]["stored"]), point)
                 stale[band] |= news
                 changed[arrival] |= news
             if not wanted[arrival]:
                 continue
             for band in range(BAND_COUNT):
                 own = points[band, : bands[band]["stored"]]
-                judged = judge_points(own, np.int64(PHOTOMETRY_CUTS))
+                judged = judge_points(own, i64(PHOTOMETRY_CUTS))
                 for k in range(len(own)):
                     verdicts[band, k] = judged[k]
                 if stale[band]:
@@ -137,9 +137,7 @@ class Advance(NamedTuple):
     changed: Array  # whether each arrival changed a point
 
 
-def advance(
-    stored: Curves, measures: Array, rules: Array, arrivals: Curves, firsts: Array, wanted: Array
-) -> Advance:
+def advance(stored: Curves, measures: Array, rules: Array, arrivals: Curves, firsts: Array, wanted: Array) -> Advance:
     """Add arrivals to stored light curves in turn, measuring the changed bands after each wanted one.
 
     Object k owns arrivals `firsts[k]` to `firsts[k + 1]`, and its last one must be wanted.
@@ -147,8 +145,8 @@ def advance(
     merged = Curves(np.empty(len(stored.points) + len(arrivals.points), POINT), np.zeros_like(stored.starts))
     history, changed = np.zeros((len(wanted), MERGED + 1), MEASURES), np.zeros(len(wanted), bool)
     # Numba compiles again for read-only arrays, such as those that view bytes.
-    stored = Curves(np.require(stored.points, requirements="CW"), stored.starts)
-    arrivals = Curves(np.require(arrivals.points, requirements="CW"), arrivals.starts)
+    stored = Curves(np.require(stored.points, requirements=("C", "W")), stored.starts)
+    arrivals = Curves(np.require(arrivals.points, requirements=("C", "W")), arrivals.starts)
     _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, merged, history, changed)
     return Advance(Curves(merged.points[: merged.starts[-1]], merged.starts), history, changed)
 
@@ -156,9 +154,7 @@ def advance(
 def _from_nothing(arrivals: Curves, firsts: Array, rules: Array) -> Advance:
     count, wanted = len(firsts) - 1, np.ones(len(arrivals.starts) - 1, bool)
     nothing = Curves(np.empty(0, POINT), np.zeros(count + 1, np.int64))
-    return advance(
-        nothing, np.tile(UNMEASURED, (count, 1)), np.resize(rules, count), arrivals, firsts, wanted
-    )
+    return advance(nothing, np.tile(UNMEASURED, (count, 1)), np.resize(rules, count), arrivals, firsts, wanted)
 
 
 def measure_nightly(curves: Curves, rules: Array) -> tuple[Array, Array, Array]:

@@ -28,9 +28,7 @@ def merge_bands(points: Array, verdicts: Array, measures: Array, noon: float) ->
         dawn = np.floor(first - noon) + 1 + noon
         members, weights, total, squares = 0, 0.0, 0.0, 0.0
         for band in range(G, I + 1):
-            while places[band] < measures[band]["stored"] and points[band, places[band]]["mjd"] <= max(
-                dawn, first
-            ):
+            while places[band] < measures[band]["stored"] and points[band, places[band]]["mjd"] <= max(dawn, first):
                 point = points[band, places[band]]
                 if verdicts[band, places[band]] == GOOD:
                     weight = 1 / (point["err"] * point["err"] + _ERROR_FLOOR**2)

@@ -1,11 +1,11 @@
-"""Mean and single-epoch magnitudes."""
+"""Mean and single-epoch magnitudes, and the range between them."""
 
 import math
 
 import numpy as np
 
-from qsostream.science.cleaning import GOOD
-from qsostream.science.compiled import Array, f32, fast_exp, kernel, vector_kernel
+from qsostream.science.cleaning import EXCLUDED, GOOD
+from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel, vector_kernel
 from qsostream.science.points import BAND_COUNT, MAG_STEPS, R
 
 EXTINCTION = np.array([5.155, 3.793, 2.751, 2.086, 1.479])  # A / E(B-V) in ugriz, Schlegel et al. (1998)
@@ -13,6 +13,7 @@ SDSS_SOFTENING = np.array([1.4e-10, 0.9e-10, 1.2e-10, 1.8e-10, 7.4e-10])  # asin
 POGSON = 0.4 * math.log(10)
 _SAME_VISIT = 0.5  # days
 _VISITS_TRIED = 8
+_SWING_DAYS = 100
 
 
 def to_flux(mag: Array, softening: Array) -> Array:
@@ -27,18 +28,53 @@ def to_mag(flux: Array, softening: Array) -> Array:
 
 @vector_kernel
 def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
-    """The magnitude of the inverse-variance mean flux, and its error."""
-    unit = math.exp(-POGSON * mags[0])
-    soft = (softening / unit) ** 2
-    total = weights = 0.0
+    """The weighted mean magnitude, and its error.
+
+    Where the sky sets the noise, errors are constant in flux, and a mean of magnitudes is biased bright.
+    Where they are constant in magnitudes, a mean of fluxes is biased faint. So the two are blended, by
+    how closely the error bars follow the measured fluxes.
+    """
+    first, soft = mags[0], f32((softening * math.exp(POGSON * mags[0])) ** 2)
+    flux = flux_weight = mag = mag_weight = x = y = xx = xy = f32(0)
     for k in range(len(mags)):
-        plain = np.float64(fast_exp(f32(POGSON * (mags[0] - mags[k]))))
-        weight = 1 / ((plain + soft / plain) * errs[k]) ** 2
-        total += weight * (plain - soft / plain)
-        weights += weight
-    flux = total / weights
-    slope = math.sqrt(flux * flux + 4 * soft)
-    return mags[0] - math.log((flux + slope) / 2) / POGSON, 1 / (math.sqrt(weights) * slope)
+        change, err = f32(mags[k] - first), f32(errs[k])
+        plain = fast_exp(f32(-POGSON) * min(max(change, f32(-12)), f32(12)))
+        steepness, weight = plain + soft / plain, f32(1) / (err * err)
+        mag, mag_weight = mag + weight * change, mag_weight + weight
+        weight /= steepness * steepness
+        flux, flux_weight = flux + weight * (plain - soft / plain), flux_weight + weight
+        faintness, log_err = -fast_log(steepness / (f32(1) + soft)), fast_log(err)
+        x, y, xx, xy = x + faintness, y + log_err, xx + faintness * faintness, xy + faintness * log_err
+    # A few points, or a steady source, leave it at the flux mean.
+    follows = min(max((xy - x * y / len(mags) + 0.05) / (xx - x * x / len(mags) + 0.05), 0.0), 1.0)
+    mean = np.float64(flux) / flux_weight
+    slope = math.sqrt(mean * mean + 4 * soft)
+    by_flux = -math.log(max((mean + slope) / 2, 1e-12)) / POGSON
+    error = follows / (math.sqrt(flux_weight) * slope) + (1 - follows) / math.sqrt(mag_weight)
+    return first + follows * by_flux + (1 - follows) * mag / mag_weight, error
+
+
+@kernel
+def largest_swing(band: Array, verdicts: Array) -> float:
+    """The largest sure change within 100 days, in magnitudes. Outliers count if two in a row agree."""
+    times, brightest, faintest = np.empty(len(band)), np.empty(len(band)), np.empty(len(band))
+    count, swing, bright, faint = 0, 0.0, -np.inf, np.inf
+    for k in range(len(band)):
+        if verdicts[k] == EXCLUDED:
+            continue
+        mag, margin = band[k]["mag"] * (1 / MAG_STEPS), 2 * band[k]["err"]
+        # How bright, and how faint, this point and the one before it both surely are.
+        times[count], brightest[count], faintest[count] = (
+            band[k]["mjd"],
+            max(mag + margin, bright),
+            min(mag - margin, faint),
+        )
+        bright, faint, earlier = mag + margin, mag - margin, count - 1
+        while earlier > 0 and times[count] - times[earlier - 1] <= _SWING_DAYS:
+            swing = max(swing, faintest[count] - brightest[earlier], faintest[earlier] - brightest[count])
+            earlier -= 1
+        count += 1
+    return swing
 
 
 @kernel

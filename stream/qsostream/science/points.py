@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.compiled import Array, Record, kernel
 
 BANDS = "ugrizy"
 SDSS_BANDS = "ugriz"
@@ -33,7 +33,7 @@ BAD_PHOTOMETRY = 8
 
 
 @kernel
-def _preferred(new: Array, old: Array) -> bool:
+def _preferred(new: Record, old: Record) -> bool:
     if new["flags"] != old["flags"]:
         return bool(new["flags"] < old["flags"])
     if new["err"] != old["err"]:
@@ -42,7 +42,7 @@ def _preferred(new: Array, old: Array) -> bool:
 
 
 @kernel
-def _reconcile(new: Array, old: Array) -> bool:
+def _reconcile(new: Record, old: Record) -> bool:
     """Photometry and astrometry are chosen apart: a forced flux has no position of its own."""
     changed = False
     if _preferred(new, old):
@@ -62,7 +62,7 @@ def _reconcile(new: Array, old: Array) -> bool:
 
 
 @kernel
-def insert_point(band: Array, count: int, point: Array) -> tuple[int, bool]:
+def insert_point(band: Array, count: int, point: Record) -> tuple[int, bool]:
     """Add a point to the `count` sorted points of one band, which keeps its newest `len(band)`.
 
     The result does not depend on the order of insertion. Returns the new count, and whether anything changed.

@@ -31,8 +31,8 @@ class Relation:
             if known.any():
                 rows = which.ravel() == number
                 factors = np.linalg.cholesky(self.covariances[np.ix_(covered, known, known)])
-                parts = (features[rows][:, known], self.means[covered][:, known], np.linalg.inv(factors))
-                result[rows] = _gaussian_pdfs(*map(np.ascontiguousarray, parts), covered, len(Z_GRID))
+                own, means = (np.ascontiguousarray(part[:, known]) for part in (features[rows], self.means[covered]))
+                result[rows] = _gaussian_pdfs(own, means, np.linalg.inv(factors), covered, len(Z_GRID))
         return result
 
     def sigmas_from_mean(self, values: Array, redshifts: Array, weights: Array) -> Array:
@@ -78,9 +78,7 @@ def fit_relation(redshifts: Array, features: Array, penalties: Array | float = 0
         if np.abs(redshifts - centre).min() > 0.1:
             continue
         distances = np.abs(redshifts - centre) + penalties
-        own = features[
-            distances <= max(Z_STEP / 2, np.partition(distances, MIN_PER_BIN - 1)[MIN_PER_BIN - 1])
-        ]
+        own = features[distances <= max(Z_STEP / 2, np.partition(distances, MIN_PER_BIN - 1)[MIN_PER_BIN - 1])]
         for _ in range(2):
             own = own[(np.abs(own - np.median(own, axis=0)) <= _CLIP * own.std(axis=0) + 1e-9).all(axis=1)]
         means[b], covariances[b] = own.mean(axis=0), np.cov(own.T) + _SMALLEST_SCATTER**2 * np.eye(width)
@@ -93,9 +91,7 @@ def slope_likelihoods(relation: Relation, slopes: Array, errors: Array) -> Array
     known, spread = relation.means[covered], relation.covariances[covered]
     # Beyond the relation's range, any slope that a quasar can have is equally at home.
     means = np.where(covered[:, None], relation.means, known.mean(axis=0))
-    covariances = np.where(
-        covered[:, None, None], relation.covariances, spread.mean(axis=0) + np.cov(known.T)
-    )
+    covariances = np.where(covered[:, None, None], relation.covariances, spread.mean(axis=0) + np.cov(known.T))
     u, g = np.nan_to_num(slopes[:, None, :] - means).transpose(2, 0, 1)
     noise = np.where(np.isnan(slopes), 1e6, errors**2)
     uu, gg, ug = (

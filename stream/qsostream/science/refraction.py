@@ -5,16 +5,14 @@ import math
 import numpy as np
 
 from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, REFRACTION_CUTS, judge_points
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.compiled import Array, i64, kernel
 from qsostream.science.points import ANGLE_STEPS, NO_SHIFT
 
 _J2000 = 51544.5
 _LOWEST_COS_Z = 0.05  # a target at or below the horizon gets airmass 20
 
 
-def zenith_geometry(
-    mjd: Array, ra: Array, dec: Array, longitude: float, latitude: float
-) -> tuple[Array, Array]:
+def zenith_geometry(mjd: Array, ra: Array, dec: Array, longitude: float, latitude: float) -> tuple[Array, Array]:
     """Airmass (sec Z) and the parallactic angle, in radians east of north, for J2000 positions in degrees.
 
     Mean sidereal time and first-order precession are good to 0.02°, and need no Earth-orientation tables.
@@ -51,7 +49,7 @@ def fit_slope(band: Array, min_top_airmass: float) -> tuple[float, float]:
         count += point["shift"] != NO_SHIFT
     if count < MIN_GOOD_POINTS:
         return np.nan, np.nan
-    verdicts = judge_points(band, np.int64(REFRACTION_CUTS))
+    verdicts = judge_points(band, i64(REFRACTION_CUTS))
     count, top = 0, 0.0
     xx = xy = xxxx = xxxy = xxyy = 0.0
     for k in range(len(band)):

@@ -16,9 +16,7 @@ def _chord_to_degrees(chord: Array) -> Array:
 
 def separation(ra: Array | float, dec: Array | float, other_ra: float, other_dec: float) -> Array:
     """In degrees, as are the positions."""
-    return _chord_to_degrees(
-        np.linalg.norm(unit_vectors(ra, dec) - unit_vectors(other_ra, other_dec), axis=-1)
-    )
+    return _chord_to_degrees(np.linalg.norm(unit_vectors(ra, dec) - unit_vectors(other_ra, other_dec), axis=-1))
 
 
 class SkyIndex:

@@ -14,36 +14,44 @@ from qsostream.science.structure import MAX_GAMMA
 
 _MAX_EPOCHS = 128  # more are thinned: the errors are then set by the baseline, not the count
 _STEEPEST_PROCESS = 0.95  # no stationary increments have γ above 1
-_MEDIAN_EXCESS = 2.72  # variance of ln median |Δm| over that of ln rms, for independent Gaussian pairs
+_MEDIAN_NOISE = 1.4  # a median wanders this much more than an rms: set by simulation; 1.65 for independent pairs
+
+
+@kernel
+def _power_law(lag: float, amplitude: float, gamma: float) -> float:
+    return float(amplitude**2 * fast_exp(f32(2 * gamma) * fast_log(f32(lag * (1 / YEAR)))))
 
 
 @kernel
 def _errors(
-    times: Array, errs: Array, amplitude: float, gamma: float, prior: tuple[float, float]
+    times: Array, mags: Array, errs: Array, amplitude: float, gamma: float, prior: tuple[float, float]
 ) -> tuple[float, float]:
-    n = len(times)
+    n, index = len(times), min(gamma, _STEEPEST_PROCESS)
     # Each pair's variance, and the matrices of the two quadratic forms.
     variance, by_a, by_g = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
-    near_pairs = 0
+    near_pairs, seen, expected = 0, 0.0, 1e-300
     for j in range(n):
         for k in range(j):
             near_pairs += 0.5 * YEAR < times[j] - times[k] < 1.5 * YEAR
+            signal, noise = _power_law(times[j] - times[k], amplitude, index), errs[j] ** 2 + errs[k] ** 2
+            weight, variance[j, k] = signal / (signal + noise) ** 2, signal
+            seen, expected = seen + weight * ((mags[j] - mags[k]) ** 2 - noise), expected + weight * signal
+    # The prior is on a median, which lies below the rms, so the process is stronger than the fit says.
+    strength = min(max(seen / expected, 1.0), 3.0)
     pull = 2 * prior[1] * amplitude  # how the prior's gradient in ln A follows its centre
     aa, ag, gg = pull * amplitude, 0.0, 0.0
     for j in range(n):
         for k in range(j):
-            lag = times[j] - times[k]
-            log_lag, noise = fast_log(f32(lag * (1 / YEAR))), errs[j] ** 2 + errs[k] ** 2
-            signal = process = amplitude**2 * fast_exp(f32(2 * gamma * log_lag))
-            if gamma > _STEEPEST_PROCESS:
-                process = amplitude**2 * fast_exp(f32(2 * _STEEPEST_PROCESS * log_lag))
-            variance[j, k] = variance[k, j] = noise + process
+            lag, noise = times[j] - times[k], errs[j] ** 2 + errs[k] ** 2
+            log_lag = fast_log(f32(lag * (1 / YEAR)))
+            signal = variance[j, k] if gamma == index else _power_law(lag, amplitude, gamma)
+            variance[j, k] = variance[k, j] = noise + strength * variance[j, k]
             weight = 4 * signal / (n * (n - 1) * (signal + noise) ** 2)
-            curvature = 2 * weight * signal
+            curvature = 2 * weight * signal * strength
             aa, ag, gg = aa + curvature, ag + curvature * log_lag, gg + curvature * log_lag**2
             by_g[j, k] = by_g[k, j] = -weight * log_lag
             if 0.5 * YEAR < lag < 1.5 * YEAR:
-                weight += pull * prior[0] / (2 * near_pairs * (signal + noise))
+                weight += _MEDIAN_NOISE * pull * prior[0] / (2 * near_pairs * variance[j, k])
             by_a[j, k] = by_a[k, j] = -weight
     for j in range(n):
         total_a = total_g = 0.0
@@ -51,8 +59,7 @@ def _errors(
             total_a, total_g = total_a + by_a[j, k], total_g + by_g[j, k]
         by_a[j, j], by_g[j, j] = -total_a, -total_g
     first, second = np.dot(by_a, variance), np.dot(by_g, variance)
-    va = (pull * prior[0]) ** 2 * (_MEDIAN_EXCESS - 1) / (2 * max(near_pairs, 1))
-    cross = vg = 0.0
+    va = cross = vg = 0.0
     for j in range(n):
         for k in range(n):
             va += first[j, k] * first[k, j] / 2
@@ -65,9 +72,7 @@ def _errors(
 
 
 @kernel
-def structure_errors(
-    times: Array, mags: Array, errs: Array, amplitude: float, gamma: float
-) -> tuple[float, float]:
+def structure_errors(times: Array, mags: Array, errs: Array, amplitude: float, gamma: float) -> tuple[float, float]:
     """Standard errors of a fit's A and γ, capped at the ranges of the two."""
     prior, stride = amplitude_prior(make_pairs(times, mags, errs)[3]), (len(times) - 1) // _MAX_EPOCHS + 1
-    return _errors(times[::stride], errs[::stride], amplitude, gamma, prior)
+    return _errors(times[::stride], mags[::stride], errs[::stride], amplitude, gamma, prior)

@@ -30,9 +30,7 @@ class Registry:
         )
         try:
             method = "POST" if body else "GET"
-            reply = requests.request(
-                method, self._url + path, json=body, headers={"Content-Type": kind}, timeout=10
-            )
+            reply = requests.request(method, self._url + path, json=body, headers={"Content-Type": kind}, timeout=10)
             if reply.status_code >= 500 or reply.status_code in (408, 429):
                 raise Unavailable(f"{name} answered {reply.status_code}")
             if reply.status_code in (401, 403):
@@ -49,17 +47,13 @@ class Registry:
         return json.loads(text) if text else None
 
     def register(self, subject: str, schema: Any) -> int:
-        return int(
-            self._call(f"/subjects/{quote(subject, safe='')}/versions", {"schema": json.dumps(schema)})["id"]
-        )
+        return int(self._call(f"/subjects/{quote(subject, safe='')}/versions", {"schema": json.dumps(schema)})["id"])
 
 
 def _packaged_folder() -> Path | None:
     # Found without importing it: the package pulls in much else, and only its data is needed.
     spec = importlib.util.find_spec("lsst")
-    folders = [
-        Path(root, "alert", "packet", "schema") for root in (spec and spec.submodule_search_locations) or ()
-    ]
+    folders = [Path(root, "alert", "packet", "schema") for root in (spec and spec.submodule_search_locations) or ()]
     return next((folder for folder in folders if folder.is_dir()), None)
 
 
@@ -84,9 +78,7 @@ class AlertSchemas:
 
     def _require_files(self) -> None:
         if not self._files:
-            raise QsostreamError(
-                "Rubin's schemas are needed: install the 'rubin' extra, or give --schemas DIR"
-            )
+            raise QsostreamError("Rubin's schemas are needed: install the 'rubin' extra, or give --schemas DIR")
 
     def newest(self) -> int:
         self._require_files()

@@ -45,10 +45,8 @@ def kind_of(fields: list[str]) -> AlertKind | None:
 
 
 def _compile(schema: Any) -> tuple[AlertKind, Walker]:
-    if isinstance(schema, list):  # Spark writes the record as a branch of a union
-        record = next((branch for branch in schema if isinstance(branch, dict)), {})
-    else:
-        record = schema
+    branches = schema if isinstance(schema, list) else [schema]  # Spark writes the record in a union
+    record = next((branch for branch in branches if isinstance(branch, dict)), {})
     try:
         kind = kind_of([item["name"] for item in record["fields"]])
     except (KeyError, TypeError):
@@ -92,9 +90,7 @@ def _container_blocks(stream: IO[bytes]) -> Iterator[tuple[bytes, int, bytes]]:
             yield (
                 schema,
                 count,
-                zlib.decompressobj(-15).decompress(block, 16 * MAX_ALERT_BYTES)
-                if codec == b"deflate"
-                else block,
+                zlib.decompressobj(-15).decompress(block, 16 * MAX_ALERT_BYTES) if codec == b"deflate" else block,
             )
     except (EOFError, ValueError, KeyError, IndexError, OverflowError, MemoryError, zlib.error) as error:
         raise BadAlert(f"the Avro container is truncated or damaged ({error})") from error
@@ -104,17 +100,11 @@ def _arrow_column(records: Any, name: str, kind: str) -> Any:
     import pyarrow as pa
 
     empty = {"f": np.nan, "i": 0, "s": ""}[kind]
-    dtype = {"f": float, "i": np.int64, "s": f"S{TEXT_BYTES}"}[kind]
+    dtype: Any = {"f": float, "i": np.int64, "s": f"S{TEXT_BYTES}"}[kind]
     if not pa.types.is_struct(records.type) or records.type.get_field_index(name) < 0:
         return np.full(len(records), empty, dtype)
-    values = (
-        records.field(name)
-        .cast({"f": pa.float64(), "i": pa.int64(), "s": pa.string()}[kind])
-        .fill_null(empty)
-    )
-    return (
-        np.array([text.encode() for text in values.to_pylist()], dtype) if kind == "s" else values.to_numpy()
-    )
+    values = records.field(name).cast({"f": pa.float64(), "i": pa.int64(), "s": pa.string()}[kind]).fill_null(empty)
+    return np.array([text.encode() for text in values.to_pylist()], dtype) if kind == "s" else values.to_numpy()
 
 
 def _arrow_alert(row: Any, wanted: Wanted) -> Columns:
@@ -123,14 +113,10 @@ def _arrow_alert(row: Any, wanted: Wanted) -> Columns:
 
     columns: Columns = {}
     for group, names in wanted.items():
-        records = (
-            row.to_struct_array() if not group else row[group] if group in row.schema.names else pa.nulls(0)
-        )
+        records = row.to_struct_array() if not group else row[group] if group in row.schema.names else pa.nulls(0)
         if pa.types.is_list(records.type) or pa.types.is_large_list(records.type):
             records = records.flatten()
-        columns[group] = {
-            name: _arrow_column(records.drop_null(), name, kind) for name, kind in names.items()
-        }
+        columns[group] = {name: _arrow_column(records.drop_null(), name, kind) for name, kind in names.items()}
     return columns
 
 
@@ -151,9 +137,7 @@ class AlertReader:
             return BadAlert("the alert has an impossible time")
         return detections
 
-    def _records(
-        self, compiled: tuple[AlertKind, Walker], data: bytes, start: int, count: int
-    ) -> list[Outcome]:
+    def _records(self, compiled: tuple[AlertKind, Walker], data: bytes, start: int, count: int) -> list[Outcome]:
         kind, walker = compiled
         outcomes = []
         for _ in range(min(count, len(data))):
@@ -183,9 +167,7 @@ class AlertReader:
                 return self._records(_compile_text(key), value, 0, 1)
             if value[0] == 0 and len(value) > 5:
                 return self._records(self._by_id(int.from_bytes(value[1:5])), value, 5, 1)
-            raise BadAlert(
-                "not Rubin's wire framing, an Avro container, or a body with its schema in the key"
-            )
+            raise BadAlert("not Rubin's wire framing, an Avro container, or a body with its schema in the key")
         except (AvroError, BadAlert) as error:
             return [BadAlert(str(error))]
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.compiled import Array, i64, kernel
 
 # Wanted columns, by top-level field and then by name: "f" for floats, "i" for exact integers, "s" for
 # short text. The group "" is the top-level record itself. Null and absent read as NaN, 0 and b"".
@@ -20,9 +20,7 @@ Columns = dict[str, dict[str, Array]]
 TEXT_BYTES = 24
 MAX_ROWS = 1 << 18
 _MAX_STEPS = 100_000
-_END, _LONG, _FLOAT, _DOUBLE, _BOOLEAN, _BYTES, _SKIP, _UNION, _NULLABLE, _JUMP, _BLOCK, _ITEM, _ROW = range(
-    13
-)
+_END, _LONG, _FLOAT, _DOUBLE, _BOOLEAN, _BYTES, _SKIP, _UNION, _NULLABLE, _JUMP, _BLOCK, _ITEM, _ROW = range(13)
 _SIMPLE = {"int": _LONG, "long": _LONG, "float": _FLOAT, "double": _DOUBLE, "boolean": _BOOLEAN}
 _SIMPLE |= {"bytes": _BYTES, "string": _BYTES}
 _TRUNCATED, _INVALID, _FULL = -1, -2, -3
@@ -45,22 +43,20 @@ def _read_long(data: Array, at: int) -> tuple[int, int]:
         at += 1
         value |= np.uint64(byte & 127) << np.uint64(shift)
         if byte < 128:
-            return np.int64(value >> np.uint64(1)) ^ -np.int64(value & np.uint64(1)), at
+            return i64(value >> np.uint64(1)) ^ -i64(value & np.uint64(1)), at
     return 0, _INVALID
 
 
 @kernel
 def _little_endian(data: Array, at: int, size: int) -> np.int64:
-    word = np.int64(0)
+    word = i64(0)
     for k in range(size):
-        word |= np.int64(data[at + k]) << (8 * k)
+        word |= i64(data[at + k]) << (8 * k)
     return word
 
 
 @kernel
-def _walk(
-    program: Array, data: Array, at: int, floats: Array, words: Array, groups: Array
-) -> tuple[int, int]:
+def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, groups: Array) -> tuple[int, int]:
     """Returns the place after the record (or a negative error), and the number of rows filled."""
     left = np.zeros(len(program), np.int64)  # items left in the block of the array at each step
     step = row = rows = 0
@@ -73,15 +69,7 @@ def _walk(
             step = program[step, 1]
             at += 1
         elif operation in (_FLOAT, _DOUBLE, _BOOLEAN, _SKIP):
-            size = (
-                4
-                if operation == _FLOAT
-                else 8
-                if operation == _DOUBLE
-                else 1
-                if operation == _BOOLEAN
-                else argument
-            )
+            size = 4 if operation == _FLOAT else 8 if operation == _DOUBLE else 1 if operation == _BOOLEAN else argument
             if size > len(data) - at:
                 return _TRUNCATED, 0
             if operation != _SKIP and argument != _UNWANTED:
@@ -89,9 +77,7 @@ def _walk(
                 if operation == _FLOAT:
                     floats[row, argument] = np.int32(word).view(np.float32)
                 else:
-                    floats[row, argument] = (
-                        np.int64(word).view(np.float64) if operation == _DOUBLE else word != 0
-                    )
+                    floats[row, argument] = i64(word).view(np.float64) if operation == _DOUBLE else word != 0
             at += size
         elif operation == _JUMP:
             step = argument
@@ -119,9 +105,7 @@ def _walk(
                     return _INVALID if value < 0 else _TRUNCATED, 0
                 if argument != _UNWANTED:
                     for k in range(_TEXT_WORDS):
-                        words[row, argument, k] = _little_endian(
-                            data, at + 8 * k, min(max(value - 8 * k, 0), 8)
-                        )
+                        words[row, argument, k] = _little_endian(data, at + 8 * k, min(max(value - 8 * k, 0), 8))
                 at += value
             elif operation == _BLOCK:
                 if value < 0:  # a negative count is followed by the block's size, which is not needed
@@ -235,7 +219,5 @@ class Walker:
         columns: Columns = {}
         for group, names in self._wanted.items():
             own = np.flatnonzero(groups[:rows] == self._groups.index(group))
-            columns[group] = {
-                name: views[kind][own, self._places[group, name]] for name, kind in names.items()
-            }
+            columns[group] = {name: views[kind][own, self._places[group, name]] for name, kind in names.items()}
         return columns, end

@@ -35,9 +35,7 @@ def _has_bad_flags(frame: Frame, column: str) -> Array:
     verdicts = np.zeros(len(texts), int)
     for code, text in enumerate(texts):
         try:
-            bits = (
-                int(text, 16 if text[:2].lower() == "0x" else 10) if text.lower() not in ("", "null") else 0
-            )
+            bits = int(text, 16 if text[:2].lower() == "0x" else 10) if text.lower() not in ("", "null") else 0
             verdicts[code] = bool(bits & _BAD_MASK)
         except ValueError:
             verdicts[code] = -1
@@ -47,9 +45,9 @@ def _has_bad_flags(frame: Frame, column: str) -> Array:
 
 def _is_extended(frame: Frame) -> Array:
     texts, codes = frame.texts(frame.first_of("type", "objc_type"))
-    return np.array(
-        [text.lower() not in ("", "star", f"{POINT_SOURCE}", f"{POINT_SOURCE}.0") for text in texts], bool
-    )[codes]
+    return np.array([text.lower() not in ("", "star", f"{POINT_SOURCE}", f"{POINT_SOURCE}.0") for text in texts], bool)[
+        codes
+    ]
 
 
 def _read_band(frame: Frame, band: str) -> Array:
@@ -69,9 +67,7 @@ def _read_band(frame: Frame, band: str) -> Array:
     data["flagged"] = _has_bad_flags(frame, f"flags_{band}")
     # A whole-day MJD does not say where the zenith was, or how high the object stood.
     undated = data["mjd"] % 1 == 0
-    frame.tally.count(
-        "offsets unused for want of a time of day (TAI)", np.isfinite(data["offset_ra"][undated]).sum()
-    )
+    frame.tally.count("offsets unused for want of a time of day (TAI)", np.isfinite(data["offset_ra"][undated]).sum())
     data["offset_ra"][undated] = np.nan
     data["airmass"][undated & np.isnan(data["airmass"])] = 1
     return data
@@ -83,9 +79,7 @@ def read_cas(frame: Frame, survey: Survey, timeline: Timeline) -> None:
     headers = read_headers(frame)
     for band, ratio in zip(SDSS_BANDS, EXTINCTION, strict=True):
         ebv = frame.numbers(f"extinction_{band}") / ratio
-        headers["ebv"] = np.where(
-            np.isnan(headers["ebv"]) & (ebv >= 0) & (ebv < MAX_EBV), ebv, headers["ebv"]
-        )
+        headers["ebv"] = np.where(np.isnan(headers["ebv"]) & (ebv >= 0) & (ebv < MAX_EBV), ebv, headers["ebv"])
     data = np.stack([_read_band(frame, band) for band in SDSS_BANDS if frame.has(f"psfMag_{band}")], axis=1)
     flagged, extended = _has_bad_flags(frame, "flags"), _is_extended(frame)
     data["flagged"] |= (flagged | extended)[:, None]

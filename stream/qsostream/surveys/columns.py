@@ -20,9 +20,7 @@ ALIASES = {
     "label": "label class",
     "redshift": "redshift zspec specz zqso",
 }
-_PLAIN = (
-    "airmass offsetra offsetdec simulated au rext type flags z w1 w2 j h k ks ug gr ri iz aupar agpar kcorr"
-)
+_PLAIN = "airmass offsetra offsetdec simulated au rext type flags z w1 w2 j h k ks ug gr ri iz aupar agpar kcorr"
 _BY_BAND = r"(psfmag(err)?|offset(ra|dec)|airmass|psffwhm|tai|extinction)?[ugriz](mag)?"
 _KNOWN = {*" ".join([*ALIASES.values(), _PLAIN]).split()}
 _UNITS = re.compile(r"(?<=\w)\s?(\((?:[^()]|\([^()]*\))*\)|\[[^]]*\])")

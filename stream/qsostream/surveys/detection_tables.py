@@ -48,9 +48,7 @@ def read_detections(frame: Frame, survey: Survey, timeline: Timeline) -> None:
     data["mjd"] = read_times(frame)
     spelt, band_codes = frame.texts("band")
     bands = np.array([survey.band_number(name) for name in spelt], int)[band_codes]
-    frame.reject(
-        bands < 0, "band", f"is not a band of {survey.name} ({', '.join(survey.bands)}); see --survey"
-    )
+    frame.reject(bands < 0, "band", f"is not a band of {survey.name} ({', '.join(survey.bands)}); see --survey")
     data["band"] = np.maximum(bands, 0)
     with np.errstate(over="ignore"):
         for name in ("mag", "mag_err", "airmass"):
@@ -65,9 +63,7 @@ def read_detections(frame: Frame, survey: Survey, timeline: Timeline) -> None:
 
 def read_labels(frame: Frame, names: list[str], codes: Array, timeline: Timeline) -> None:
     is_rr_lyrae = frame.has("rext") or frame.has("type", "p")  # the two tables of Sesar et al. (2010)
-    column = (
-        "z" if frame.has("label", "z") and not frame.has("redshift") and not frame.has("g") else "redshift"
-    )
+    column = "z" if frame.has("label", "z") and not frame.has("redshift") and not frame.has("g") else "redshift"
     if not (is_rr_lyrae or frame.has("label") or frame.has(column)):
         return
     labels, label_codes = frame.texts("label")
@@ -86,9 +82,7 @@ def describes_objects(frame: Frame) -> bool:
     """Whether this is a side table: one row an object, with a position, extinction or label."""
     if not frame.has("id") or frame.has("time") or frame.has("band"):
         return False
-    return (
-        frame.has("ra", "dec") or frame.has("type", "p") or any(map(frame.has, ("label", "redshift", "ebv")))
-    )
+    return frame.has("ra", "dec") or frame.has("type", "p") or any(map(frame.has, ("label", "redshift", "ebv")))
 
 
 def read_notes(frame: Frame, timeline: Timeline) -> None:

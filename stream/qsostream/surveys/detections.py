@@ -82,9 +82,7 @@ def one_alert(object_id: str, survey: Survey, header: Array, measurements: Array
     """An alert with its history, in several messages only if it is too long for one."""
     starts = np.append(np.arange(0, len(measurements), MAX_MEASUREMENTS), len(measurements))
     count = len(starts) - 1
-    return Detections(
-        [object_id] * count, [survey.name] * count, header.repeat(count), Curves(measurements, starts)
-    )
+    return Detections([object_id] * count, [survey.name] * count, header.repeat(count), Curves(measurements, starts))
 
 
 def is_usable(measurements: Array) -> Array:
@@ -106,9 +104,7 @@ def to_points(detections: Detections, surveys: dict[str, Survey]) -> Curves:
 def _survey_points(measured: Array, ra: Array, dec: Array, survey: Survey) -> Array:
     airmass, angle = zenith_geometry(measured["mjd"], ra, dec, survey.longitude, survey.latitude)
     given = (measured["airmass"] >= 1) & np.isfinite(measured["airmass"])
-    too_low = np.where(
-        given, measured["airmass"] >= np.float32(survey.max_airmass), airmass >= survey.max_airmass
-    )
+    too_low = np.where(given, measured["airmass"] >= np.float32(survey.max_airmass), airmass >= survey.max_airmass)
     airmass = np.where(given, measured["airmass"], airmass)
     points = np.empty(len(measured), POINT)
     points["mjd"], points["band"], points["err"] = measured["mjd"], measured["band"], measured["mag_err"]

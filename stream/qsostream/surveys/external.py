@@ -20,10 +20,7 @@ _COLUMNS: dict[str, dict[str, tuple[str, ...]]] = {
     },
     "infrared": {
         **{b.upper(): (b, f"{b}mag", f"{b}AperMag3", b[0], f"{b[0]}mag") for b in ("J", "H", "Ks")},
-        **{
-            b.upper() + "Err": (f"{b}Err", f"e_{b}mag", f"{b}AperMag3Err", f"{b[0]}Err")
-            for b in ("J", "H", "Ks")
-        },
+        **{b.upper() + "Err": (f"{b}Err", f"e_{b}mag", f"{b}AperMag3Err", f"{b[0]}Err") for b in ("J", "H", "Ks")},
     },
     "spectra": {"zspec": ("redshift", "z")},
 }
@@ -58,15 +55,9 @@ def read_external(path: Path, kind: str) -> dict[str, Array]:
     tally = Tally()
     parts = [_read_columns(frame, kind) for frame in read_table(path, tally)]
     if not any(len(part["ra"]) for part in parts):
-        raise QsostreamError(
-            f"{path} has no usable rows" + "".join(f": {first}" for first in tally.examples[:1])
-        )
+        raise QsostreamError(f"{path} has no usable rows" + "".join(f": {first}" for first in tally.examples[:1]))
     tally.announce()
-    return {
-        name: np.concatenate([part[name] for part in parts])
-        for name in parts[0]
-        if all(name in p for p in parts)
-    }
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0] if all(name in p for p in parts)}
 
 
 @dataclass
@@ -86,7 +77,6 @@ class ExternalTables:
         for index, table in self._tables:
             places = index.match(ra, dec, self.radius / 3600)
             result |= {
-                n: np.append(v, "")[places] if v.dtype.kind == "U" else matched(v, places)
-                for n, v in table.items()
+                n: np.append(v, "")[places] if v.dtype.kind == "U" else matched(v, places) for n, v in table.items()
             }
         return result

@@ -49,9 +49,7 @@ def fetch_file(name: str, folder: Path, mirror: str | None, verify: bool, progre
         cause = f"HTTP {error.response.status_code}" if error.response is not None else type(error).__name__
         raise QsostreamError(f"cannot download {without_secrets(url)} ({cause})") from None
     except ValueError as error:
-        raise QsostreamError(
-            f"{without_secrets(url)} does not have its published SHA-256; it was not kept"
-        ) from error
+        raise QsostreamError(f"{without_secrets(url)} does not have its published SHA-256; it was not kept") from error
     if not _is_whole(path):
         path.unlink()
         raise QsostreamError(f"{without_secrets(url)} came truncated, or as an error page; it was not kept")

@@ -54,9 +54,7 @@ def _parse_angle(text: str, hours: bool) -> float:
 def _parse_time(text: str) -> float:
     cell = text.strip()
     if re.match(r"\d{1,2}([/.-])\d{1,2}\1\d{2,4}\b", cell):
-        raise _Ambiguous(
-            "could be day or month first; write MJD, JD or ISO dates such as 2007-10-31T05:12:00"
-        )
+        raise _Ambiguous("could be day or month first; write MJD, JD or ISO dates such as 2007-10-31T05:12:00")
     if re.fullmatch(r"\d\d,\d{3}", cell):
         raise _Ambiguous("has a comma that could be a decimal mark or a thousands mark; write it without")
     if not re.match(r"\d{4}[/-]\d\d[/-]\d\d", cell):
@@ -107,9 +105,7 @@ class Frame:
             places = [k for k, name in enumerate(self._simple) if name == spelling]
             if len(places) > 1 and not all(self._cells[k].equals(self._cells[places[0]]) for k in places):
                 both = " and ".join(f"'{self.names[k]}' (column {k + 1})" for k in places)
-                raise QsostreamError(
-                    f"{self.source}, header line: {both} differ but name one thing; remove one"
-                )
+                raise QsostreamError(f"{self.source}, header line: {both} differ but name one thing; remove one")
             if places:
                 return places[0]
         return None
@@ -142,7 +138,7 @@ class Frame:
         return f"{where}: {'an empty cell' if value in (None, '') else repr(value)[:80]} {complaint}"
 
     def reject(self, rows: Array, column: str, complaint: str) -> None:
-        for row in np.flatnonzero(rows & self.good):
+        for row in np.flatnonzero(rows & self.good).tolist():
             self.tally.reject(BAD_ROWS, self._describe(row, column, complaint))
         self.good &= ~rows
 
@@ -154,9 +150,7 @@ class Frame:
             try:
                 values[code] = parse(text)
             except _Ambiguous as error:
-                raise QsostreamError(
-                    self._describe(int(np.argmax(codes == code)), column, str(error))
-                ) from None
+                raise QsostreamError(self._describe(int(np.argmax(codes == code)), column, str(error))) from None
             except ValueError as error:
                 failures.setdefault(str(error), []).append(code)
         for complaint, failed in failures.items():
@@ -196,9 +190,7 @@ class Frame:
         try:
             return pc.utf8_trim_whitespace(self._cells[place].cast(pa.string())).fill_null("")
         except pa.ArrowException as error:
-            raise UnreadableFile(
-                f"{self.source}: column {self.names[place]} holds neither text nor numbers"
-            ) from error
+            raise UnreadableFile(f"{self.source}: column {self.names[place]} holds neither text nor numbers") from error
 
     def texts(self, column: str) -> tuple[list[str], Array]:
         """The distinct texts of a column, and which of them each row has."""
@@ -219,8 +211,6 @@ class Frame:
             elif exact_below and name == "nan":
                 names[code] = ""
             elif (exact_below and name) or re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", name):
-                complaint = (
-                    "is an id that may have lost digits as a float; save the column as text or integers"
-                )
+                complaint = "is an id that may have lost digits as a float; save the column as text or integers"
                 raise QsostreamError(self._describe(int(np.argmax(codes == code)), "id", complaint))
         return names, codes

@@ -36,11 +36,7 @@ def _alerts_in(source: Source, reader: AlertReader) -> Iterable[Outcome] | None:
         names = open_parquet(source).schema_arrow.names
         if kind := kind_of(names):
             columns = [name for name in names if name in kind.wanted or name in kind.wanted.get("", ())]
-            return (
-                one
-                for batch in parquet_batches(source, 64, columns)
-                for one in reader.arrow_rows(kind, batch)
-            )
+            return (one for batch in parquet_batches(source, 64, columns) for one in reader.arrow_rows(kind, batch))
     return None
 
 
@@ -69,9 +65,7 @@ def require_detections(timeline: Timeline, origin: str) -> None:
         raise QsostreamError(f"no detections in {origin}" + (f": {cause}" if cause else ""))
     if unplaced := timeline.unplaced():
         if len(unplaced) == len(timeline.object_ids):
-            raise QsostreamError(
-                f"no positions in {origin}: add columns ra and dec, or a table of id, ra and dec"
-            )
+            raise QsostreamError(f"no positions in {origin}: add columns ra and dec, or a table of id, ra and dec")
         for name in unplaced:
             tally.reject("objects without a position", f"object {name!r} has no position in any table")
 

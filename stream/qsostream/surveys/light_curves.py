@@ -18,9 +18,7 @@ from qsostream.surveys.timeline import Note, Timeline
 
 def id_hashes(ids: Array | list[str]) -> Array:
     """A stable 64-bit number for each id."""
-    return np.frombuffer(
-        b"".join(hashlib.blake2b(name.encode(), digest_size=8).digest() for name in ids), "<u8"
-    )
+    return np.frombuffer(b"".join(hashlib.blake2b(name.encode(), digest_size=8).digest() for name in ids), "<u8")
 
 
 def is_held_out(ids: Array | list[str], fraction: float) -> Array:
@@ -45,9 +43,7 @@ class LightCurves:
 
     def take(self, chosen: Array) -> "LightCurves":
         places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
-        ids, headers, labels, redshifts = (
-            c[places] for c in (self.ids, self.headers, self.labels, self.redshifts)
-        )
+        ids, headers, labels, redshifts = (c[places] for c in (self.ids, self.headers, self.labels, self.redshifts))
         return LightCurves(self.survey, ids, headers, labels, redshifts, self.curves.take(places))
 
     def where(self, keep: Array) -> "LightCurves":
@@ -74,9 +70,7 @@ def collect(timeline: Timeline) -> LightCurves:
         np.fmax.at(ebv, own, detections.headers["ebv"])
     headers["ebv"], owner = ebv, np.concatenate(owners)
     starts = run_starts(np.bincount(owner, minlength=len(ids)))
-    curves = measure(
-        Curves(join_records(points).take(np.argsort(owner, kind="stable")), starts), survey.rules
-    ).curves
+    curves = measure(Curves(join_records(points).take(np.argsort(owner, kind="stable")), starts), survey.rules).curves
     notes = [timeline.notes.get(name, Note()) for name in ids]
     labels, redshifts = np.array([note.label for note in notes]), np.array([note.redshift for note in notes])
     return LightCurves(survey, np.array(ids), headers, labels, redshifts, curves)

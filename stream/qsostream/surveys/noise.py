@@ -21,9 +21,7 @@ def _flux_errors(mags: Array, errs: Array, softening: Array) -> Array:
 def band_means(curves: Curves) -> Array:
     """For each point, the weighted mean magnitude of its object in its band."""
     keys, weights = curves.owners * BAND_COUNT + curves.points["band"], 1 / (curves.points["err"] + 0.05) ** 2
-    return (
-        np.bincount(keys, weights * curves.points["mag"])[keys] / np.bincount(keys, weights)[keys] / MAG_STEPS
-    )
+    return np.bincount(keys, weights * curves.points["mag"])[keys] / np.bincount(keys, weights)[keys] / MAG_STEPS
 
 
 @dataclass
@@ -53,9 +51,7 @@ class Noise:
         flux = np.where(softening > 0, flux, np.maximum(flux, flux_errors / 2))
         observed = points.copy()
         observed["mag"] = np.rint(np.round(np.clip(to_mag(flux, softening), 6, 34), 3) * MAG_STEPS)
-        observed["err"] = np.round(
-            np.clip(flux_errors / (POGSON * np.hypot(flux, 2 * softening)), 0.002, 4.9), 3
-        )
+        observed["err"] = np.round(np.clip(flux_errors / (POGSON * np.hypot(flux, 2 * softening)), 0.002, 4.9), 3)
         return observed
 
     def fade(self, curves: Curves, amounts: Array, rng: np.random.Generator) -> Curves:
@@ -64,21 +60,15 @@ class Noise:
         bands, softening, dimming = points["band"], self.softening[points["band"]], np.exp(-POGSON * shift)
         mags = to_mag(to_flux(points["mag"] / MAG_STEPS, softening) * dimming, softening)
         carried = _flux_errors(points["mag"] / MAG_STEPS, points["err"], softening) * dimming
-        errors = np.maximum(
-            self.conditions(curves) * self.flux_errors(band_means(curves) + shift, bands), carried
-        )
-        faded = self.observe(
-            points, mags, errors, np.sqrt(errors**2 - carried**2) * self.misses(len(points), rng)
-        )
+        errors = np.maximum(self.conditions(curves) * self.flux_errors(band_means(curves) + shift, bands), carried)
+        faded = self.observe(points, mags, errors, np.sqrt(errors**2 - carried**2) * self.misses(len(points), rng))
         faded[shift == 0] = points[shift == 0]
         return Curves(faded, curves.starts)
 
 
 def _error_curve(mags: Array, errors: Array, softening: Array) -> Array:
     bins = np.rint((mags - _MAGS[0]) * 2)
-    filled = [
-        k for k in range(len(_MAGS)) if np.count_nonzero(bins == k) >= min(200, max(len(mags) // 10, 1))
-    ]
+    filled = [k for k in range(len(_MAGS)) if np.count_nonzero(bins == k) >= min(200, max(len(mags) // 10, 1))]
     if not filled:
         return np.log(_flux_errors(_MAGS, np.full(len(_MAGS), 0.02), softening))
     curve = np.interp(_MAGS, _MAGS[filled], [np.log(np.median(errors[bins == k])) for k in filled])

@@ -102,19 +102,16 @@ def _invented_cadence(
     midnights = np.unique(nights + rng.integers(-2, 3, len(nights))) + survey.noon + 0.5
     hour_angles = 280.4606 + _SIDEREAL_RATE * (midnights - 51544.5) + survey.longitude - ra
     times = (
-        midnights
-        + ((rng.normal(0, 24, len(midnights)).clip(-58, 58) - hour_angles + 180) % 360 - 180) / _SIDEREAL_RATE
+        midnights + ((rng.normal(0, 24, len(midnights)).clip(-58, 58) - hour_angles + 180) % 360 - 180) / _SIDEREAL_RATE
     )
-    points = np.zeros((len(SDSS_BANDS), len(times)), POINT)
+    points: Array = np.zeros((len(SDSS_BANDS), len(times)), POINT)
     points["mjd"], points["band"] = (
         np.round(times + _FILTER_DELAYS[:, None], 6),
         np.arange(len(SDSS_BANDS))[:, None],
     )
     points["shift"], points["mag"] = NO_SHIFT, 20 * MAG_STEPS
     points, weather = points.ravel(), np.tile(rng.lognormal(0, 0.25, len(times)), len(SDSS_BANDS))
-    airmass = zenith_geometry(points["mjd"], np.array(ra), np.array(dec), survey.longitude, survey.latitude)[
-        0
-    ]
+    airmass = zenith_geometry(points["mjd"], np.array(ra), np.array(dec), survey.longitude, survey.latitude)[0]
     points["flags"] = HIGH_AIRMASS * (airmass >= survey.max_airmass)
     mags = np.full(len(points), 20.0)
     return noise.observe(points, mags, weather * noise.flux_errors(mags, points["band"]), 0 * mags), ra, dec
@@ -131,8 +128,7 @@ def synthetic_population(real: Population, survey: Survey, rng: np.random.Genera
     nights = np.floor(curves.points["mjd"] - survey.noon)
     visits = rng.choice(np.diff(curves.starts), 100) / len(np.unique(curves.points["band"]))
     invented = [
-        _invented_cadence(rng.choice(nights, round(1.15 * count) + 1), survey, real.noise, rng)
-        for count in visits
+        _invented_cadence(rng.choice(nights, round(1.15 * count) + 1), survey, real.noise, rng) for count in visits
     ]
     runs, ra, dec = zip(*invented, strict=True)
     return dataclasses.replace(

@@ -82,9 +82,7 @@ class Survey:
 def rules_of(surveys: list[Survey]) -> Array:
     """The rules of each survey in a long list of a few."""
     numbers = {survey: number for number, survey in enumerate(dict.fromkeys(surveys))}
-    return join_records([np.zeros(0, RULES), *(survey.rules for survey in numbers)]).take(
-        [numbers[s] for s in surveys]
-    )
+    return join_records([np.zeros(0, RULES), *(survey.rules for survey in numbers)]).take([numbers[s] for s in surveys])
 
 
 def _check(settings: dict[str, Any]) -> None:
@@ -115,9 +113,7 @@ def parse_survey(text: str, origin: str) -> Survey:
         settings = tomllib.loads(text)
         _check(settings)
         terms = settings.pop("to_sdss", {})
-        to_sdss = {
-            b: ColourTerm(t["colour"], float(t["offset"]), float(t["slope"])) for b, t in terms.items()
-        }
+        to_sdss = {b: ColourTerm(t["colour"], float(t["offset"]), float(t["slope"])) for b, t in terms.items()}
     except KeyError as error:
         raise QsostreamError(f"{origin}: a colour term lacks {error}") from error
     except (ValueError, TypeError) as error:

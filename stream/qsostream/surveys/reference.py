@@ -71,9 +71,7 @@ class Reference:
         for table in sorted(self.quasars, key=lambda table: len(table.ra)):
             seen = SkyIndex(np.append(ra, result.ra), np.append(dec, result.dec))
             fresh = table.take(seen.match(table.ra, table.dec, _SAME_OBJECT) < 0)
-            result = QuasarTable(
-                *map(np.concatenate, zip(vars(result).values(), vars(fresh).values(), strict=True))
-            )
+            result = QuasarTable(*map(np.concatenate, zip(vars(result).values(), vars(fresh).values(), strict=True)))
         return result
 
     def star_share(self, name: str) -> float:
@@ -94,7 +92,7 @@ def _colours(frame: Frame) -> Array:
 def _well_measured(frame: Frame) -> Array:
     """The simulator adds noise of its own, so a star's colours must not be mostly noise already."""
     errors = np.transpose([frame.numbers(f"psfMagErr_{band}") for band in SDSS_BANDS])
-    return ~((errors[:, 1:] > _LARGEST_ERROR) | (_magnitudes(frame)[:, 1:] > _FAINTEST)).any(axis=1)
+    return ~np.any((errors[:, 1:] > _LARGEST_ERROR) | (_magnitudes(frame)[:, 1:] > _FAINTEST), axis=1)
 
 
 def _positions(frame: Frame) -> tuple[Array, Array]:
@@ -104,9 +102,7 @@ def _positions(frame: Frame) -> tuple[Array, Array]:
     names, codes = frame.texts("SDSS")
     found = [re.search(r"(\d\d)(\d\d)([\d.]+)([+-])(\d\d)(\d\d)([\d.]+)", name) for name in names]
     if not all(found):
-        raise QsostreamError(
-            f"{frame.source}: {names[found.index(None)]!r} is not a name like 000006.53+003055.2"
-        )
+        raise QsostreamError(f"{frame.source}: {names[found.index(None)]!r} is not a name like 000006.53+003055.2")
     parts = np.array([[*m.group(1, 2, 3, 5, 6, 7), m[4] + "1"] for m in found if m], float)[codes]
     sixtieths = np.array([1, 1 / 60, 1 / 3600])
     return 15 * parts[:, :3] @ sixtieths, parts[:, 6] * (parts[:, 3:6] @ sixtieths)
@@ -131,9 +127,7 @@ def _refraction(frame: Frame) -> Relation:
     def smoothed(columns: list[str], width: float) -> Array:
         weights = np.exp(-0.5 * ((Z_GRID[:, None] - redshifts) / width) ** 2)
         weights[(redshifts.min() > Z_GRID) | (redshifts.max() < Z_GRID)] = np.nan
-        return (
-            weights @ np.transpose([frame.numbers(c) for c in columns]) / weights.sum(axis=1, keepdims=True)
-        )
+        return weights @ np.transpose([frame.numbers(c) for c in columns]) / weights.sum(axis=1, keepdims=True)
 
     covariances = smoothed(["var_u", "cov_ug", "cov_ug", "var_g"], 3 * _SLOPE_SMOOTHING).reshape(-1, 2, 2)
     return Relation(smoothed(["auPar", "agPar"], _SLOPE_SMOOTHING), covariances + 1e-5 * np.eye(2))

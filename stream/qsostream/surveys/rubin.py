@@ -20,9 +20,7 @@ _FLAGS = (
 _FORCED = {"visit": "i", "midpointMjdTai": "f", "band": "s", "scienceFlux": "f", "scienceFluxErr": "f"}
 _FORCED |= {"timeWithdrawnMjdTai": "f"}
 _SOURCE = _FORCED | {"diaSourceId": "i", "diaObjectId": "i"}
-_SOURCE |= dict.fromkeys(
-    ("ra", "dec", "ixxPSF", "iyyPSF", "reliability", "centroid_flag", "isDipole", *_FLAGS), "f"
-)
+_SOURCE |= dict.fromkeys(("ra", "dec", "ixxPSF", "iyyPSF", "reliability", "centroid_flag", "isDipole", *_FLAGS), "f")
 WANTED: Wanted = {
     "diaSource": _SOURCE,
     "prvDiaSources": _SOURCE,

@@ -60,9 +60,7 @@ class RubinAlertWriter:
     def alerts(self, detections: Detections) -> list[bytes]:
         """An alert in wire framing for each message that has a usable measurement."""
         headers, visits = detections.headers, detections.measurements
-        alerts = (
-            self._alert(name, headers[k], visits.run(k)) for k, name in enumerate(detections.object_ids)
-        )
+        alerts = (self._alert(name, headers[k], visits.run(k)) for k, name in enumerate(detections.object_ids))
         return [alert for alert in alerts if alert]
 
     def _alert(self, name: str, header: Any, visit: Array) -> bytes | None:
@@ -75,9 +73,7 @@ class RubinAlertWriter:
         sources = [self._forced(shared, measurement) for measurement in seen]
         alert = self._blanks["alert"] | {
             "diaSourceId": sources[-1]["diaSourceId"],
-            "observation_reason": "rehearsal: simulated"
-            if header["simulated"]
-            else "rehearsal: archive replay",
+            "observation_reason": "rehearsal: simulated" if header["simulated"] else "rehearsal: archive replay",
             "target_name": name,
             "diaSource": self._blanks["diaSource"] | sources[-1],
             "prvDiaForcedSources": [self._blanks["diaForcedSource"] | source for source in sources[:-1]],

@@ -32,9 +32,7 @@ class Simulated:
 def _visit_numbers(curves: Curves) -> tuple[Array, Array, Array]:
     """For each point its visit, and for each visit its object and time."""
     steps = 1 << 24
-    visits, numbers = np.unique(
-        curves.owners * steps + (curves.points["mjd"] * 20).astype(int), return_inverse=True
-    )
+    visits, numbers = np.unique(curves.owners * steps + (curves.points["mjd"] * 20).astype(int), return_inverse=True)
     return numbers, visits // steps, visits % steps / 20
 
 
@@ -99,9 +97,7 @@ def simulate_objects(
     owners, bands = curves.owners, curves.points["band"]
     star_rows = rng.choice(len(population.star_weights), count, p=population.star_weights)
     quasar_rows = rng.integers(len(population.quasar_redshifts), size=count)
-    colours = np.where(
-        is_quasar[:, None], population.quasar_colours[quasar_rows], population.star_colours[star_rows]
-    )
+    colours = np.where(is_quasar[:, None], population.quasar_colours[quasar_rows], population.star_colours[star_rows])
     redshifts = np.where(is_quasar, population.quasar_redshifts[quasar_rows], np.nan)
 
     headers = blank(HEADER, count)
@@ -137,14 +133,10 @@ def _draw_slopes(redshifts: Array, refraction: Relation, rng: np.random.Generato
     of_quasars = refraction.means[bins] + np.einsum(
         "nij,nj->ni", np.linalg.cholesky(refraction.covariances[bins]), deviates
     )
-    return np.where(
-        np.isfinite(redshifts)[:, None], of_quasars, 0.008 * deviates
-    )  # the survey corrects stars
+    return np.where(np.isfinite(redshifts)[:, None], of_quasars, 0.008 * deviates)  # the survey corrects stars
 
 
-def _detection_columns(
-    objects: LightCurves, slopes: Array | None, rng: np.random.Generator
-) -> dict[str, Array]:
+def _detection_columns(objects: LightCurves, slopes: Array | None, rng: np.random.Generator) -> dict[str, Array]:
     points, owners, survey = objects.curves.points, objects.curves.owners, objects.survey
     headers, mags = objects.headers[owners], points["mag"] / MAG_STEPS
     columns = {

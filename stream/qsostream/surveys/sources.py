@@ -71,7 +71,7 @@ def decode_text(data: bytes) -> str:
 
 
 def _is_litter(name: str) -> bool:
-    return name.startswith(".") or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
+    return (name.startswith(".") and name != "..") or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
 
 
 def list_files(path: Path) -> list[Path]:
@@ -82,10 +82,7 @@ def list_files(path: Path) -> list[Path]:
         return [path]
     children = [child for child in sorted(path.iterdir()) if not _is_litter(child.name)]
     return [
-        f
-        for child in children
-        if not (child.is_dir() and (child / RUN_MANIFEST).exists())
-        for f in list_files(child)
+        f for child in children if not (child.is_dir() and (child / RUN_MANIFEST).exists()) for f in list_files(child)
     ]
 
 

@@ -48,9 +48,7 @@ def _rows(source: Source, text: str, width: int, tally: Tally) -> list[tuple[int
         if len(cells := line.split()) == width:
             rows.append((number, cells))
         else:
-            tally.reject(
-                BAD_ROWS, f"{source.name}, line {number}: {len(cells)} columns, not {width}: {line[:200]!r}"
-            )
+            tally.reject(BAD_ROWS, f"{source.name}, line {number}: {len(cells)} columns, not {width}: {line[:200]!r}")
     return rows
 
 
@@ -69,11 +67,13 @@ def _read_visits(source: Source, name: str, survey: Survey, timeline: Timeline) 
         table = np.array([[_number_or_infinity(cell) for cell in cells] for _, cells in rows])
     if np.median(table[:, 2]) > 40000 or np.median(table[:, 1]) < 5 < np.median(table[:, 3]) < 40000:
         table = np.roll(table, -2, axis=1)  # the position came first
-    good = ~np.isinf(table).any(axis=1) & (
-        np.abs(table[:, [0, 3, 6, 9, 12, 15, 16]]) <= [*[MAX_MJD] * 5, 360, 90]
-    ).all(axis=1)
+    good = ~np.isinf(table).any(axis=1) & (np.abs(table[:, [0, 3, 6, 9, 12, 15, 16]]) <= [*[MAX_MJD] * 5, 360, 90]).all(
+        axis=1
+    )
     for row in np.flatnonzero(~good):
-        problem = f"{source.name}, line {rows[row][0]}: not times, magnitudes and a position: {' '.join(rows[row][1])!r}"
+        problem = (
+            f"{source.name}, line {rows[row][0]}: not times, magnitudes and a position: {' '.join(rows[row][1])!r}"
+        )
         timeline.tally.reject(BAD_ROWS, problem)
     table, bands = table[good], len(SDSS_BANDS)
     data, headers = blank(MEASUREMENT, len(table) * bands), blank(HEADER, len(table) * bands)
@@ -84,13 +84,9 @@ def _read_visits(source: Source, name: str, survey: Survey, timeline: Timeline) 
 
 
 def read_light_curve(source: Source, width: int, survey: Survey, timeline: Timeline) -> None:
-    name = re.sub(
-        r"^LC_|(\.(dat|txt))?(\.(gz|bz2|xz))?$", "", PurePosixPath(source.name).name, flags=re.IGNORECASE
-    )
+    name = re.sub(r"^LC_|(\.(dat|txt))?(\.(gz|bz2|xz))?$", "", PurePosixPath(source.name).name, flags=re.IGNORECASE)
     if not 0 < len(name.encode()) <= MAX_ID_BYTES:
-        raise UnreadableFile(
-            f"{source.name}: the file's name is the object's id, of 1 to {MAX_ID_BYTES} bytes"
-        )
+        raise UnreadableFile(f"{source.name}: the file's name is the object's id, of 1 to {MAX_ID_BYTES} bytes")
     if width == VISIT_COLUMNS:
         _read_visits(source, name, survey, timeline)
         return

@@ -34,12 +34,8 @@ def parquet_batches(source: Source, rows: int, columns: list[str] | None = None)
 
 
 def _arrow_frame(name: str, batch: Any, first: int, tally: Tally) -> Frame:
-    cells = [
-        column.dictionary_decode() if pa.types.is_dictionary(column.type) else column for column in batch
-    ]
-    return Frame(
-        name, batch.schema.names, cells, np.arange(first, first + len(batch)), tally, line_word="row"
-    )
+    cells = [column.dictionary_decode() if pa.types.is_dictionary(column.type) else column for column in batch]
+    return Frame(name, batch.schema.names, cells, np.arange(first, first + len(batch)), tally, line_word="row")
 
 
 def _astropy_cells(column: Any) -> Any:
@@ -47,9 +43,7 @@ def _astropy_cells(column: Any) -> Any:
         return pa.array(np.asarray(column.mjd))
     values = np.asarray(column)
     if values.dtype.kind in "SO":
-        values = np.array(
-            [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values], str
-        )
+        values = np.array([v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values], str)
     mask = np.broadcast_to(getattr(column, "mask", False), values.shape).copy()
     return pa.array(values.astype(values.dtype.newbyteorder("=")), mask=mask)
 

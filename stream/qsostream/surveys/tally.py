@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import TextIO
+from typing import SupportsInt, TextIO
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ class Tally:
     counts: Counter[str] = field(default_factory=Counter)
     examples: list[str] = field(default_factory=list)
 
-    def count(self, reason: str, number: int = 1) -> None:
+    def count(self, reason: str, number: SupportsInt = 1) -> None:
         if number:
             self.counts[reason] += int(number)
 

@@ -96,9 +96,7 @@ def _parse_by_line(block: str, header: _Header, first: int, name: str, tally: Ta
             continue
         cells = _split(line, header.separator)
         if len(cells) < needed or any(cell.strip() for cell in cells[width:]):
-            tally.reject(
-                BAD_ROWS, f"{name}, line {number}: {len(cells)} cells under {needed} columns: {line[:200]!r}"
-            )
+            tally.reject(BAD_ROWS, f"{name}, line {number}: {len(cells)} cells under {needed} columns: {line[:200]!r}")
         else:
             rows.append((cells + [""] * width)[:width])
             numbers.append(number)
@@ -107,13 +105,11 @@ def _parse_by_line(block: str, header: _Header, first: int, name: str, tally: Ta
 
 
 def read_text_frames(source: Source, tally: Tally) -> Iterator[Frame]:
-    text = io.TextIOWrapper(source.stream, encoding_of(source.head), LEGACY_BYTES)  # type: ignore[type-var]
+    text = io.TextIOWrapper(source.stream, encoding_of(source.head), LEGACY_BYTES)
     try:
         top = list(itertools.islice(text, _HEADER_SEARCH))
         if re.match(r"\s*<(!doctype|html|head|body|\?xml)", "".join(top[:20]), re.IGNORECASE):
-            raise UnreadableFile(
-                f"{source.name} is an HTML or XML page, not data; a download probably failed"
-            )
+            raise UnreadableFile(f"{source.name} is an HTML or XML page, not data; a download probably failed")
         header = _find_header(top)
         if header is None:
             what = "has no header line that names known columns" if "".join(top).strip() else "is empty"

@@ -15,9 +15,7 @@ from qsostream.surveys.detections import HEADER, MAX_MEASUREMENTS, MEASUREMENT, 
 from qsostream.surveys.profile import Survey
 from qsostream.surveys.tally import SENTINELS, Tally
 
-_ROW = np.dtype(
-    [("object", "<i4"), ("sent", "<f8"), ("message", "<i8"), ("header", HEADER), ("data", MEASUREMENT)]
-)
+_ROW = np.dtype([("object", "<i4"), ("sent", "<f8"), ("message", "<i8"), ("header", HEADER), ("data", MEASUREMENT)])
 _UNGROUPED = -1
 _SPILL_ROWS = 250_000
 _BATCH_ROWS = 100_000
@@ -51,9 +49,7 @@ class Timeline:
         self._unplaced: set[str] = set()
         self._pending: list[Array] = []
         self._pending_rows = self._serial = 0
-        self._spans: dict[float, list[tuple[int, int]]] = defaultdict(
-            list
-        )  # night: (offset, rows) in the file
+        self._spans: dict[float, list[tuple[int, int]]] = defaultdict(list)  # night: (offset, rows) in the file
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
@@ -137,9 +133,7 @@ class Timeline:
         parts: list[bytes] = []
         nights = sorted(self._spans)
         for night in nights:
-            parts += [
-                os.pread(self._file.fileno(), rows * _ROW.itemsize, at) for at, rows in self._spans[night]
-            ]
+            parts += [os.pread(self._file.fileno(), rows * _ROW.itemsize, at) for at, rows in self._spans[night]]
             if night == nights[-1] or sum(map(len, parts)) >= _BATCH_ROWS * _ROW.itemsize:
                 rows, parts = np.frombuffer(b"".join(parts), _ROW), []
                 yield _visits(rows, keys, gaps, noted)

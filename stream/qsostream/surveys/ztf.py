@@ -16,9 +16,7 @@ _NEAR_ASTEROID = 2.0  # arcsec
 _SHARED = {"jd": "f", "fid": "i", "magnr": "f", "distnr": "f"}
 _CANDIDATE = _SHARED | {"isdiffpos": "s", "candid": "i"}
 _CANDIDATE |= dict.fromkeys(("ra", "dec", "magpsf", "sigmapsf", "fwhm", "rb", "ssdistnr"), "f")
-_FORCED = (
-    _SHARED | {"procstatus": "s"} | dict.fromkeys(("forcediffimflux", "forcediffimfluxunc", "magzpsci"), "f")
-)
+_FORCED = _SHARED | {"procstatus": "s"} | dict.fromkeys(("forcediffimflux", "forcediffimfluxunc", "magzpsci"), "f")
 WANTED: Wanted = {
     "": {"objectId": "s"},
     "candidate": _CANDIDATE,
@@ -34,9 +32,7 @@ def _maggies(mags: Array) -> Array:
 def _total(rows: dict[str, Array], difference: Array, error: Array, survey: Survey) -> Array:
     # With no reference source at the position, the difference is all the flux there is.
     on_reference = (rows["distnr"] >= 0) & (rows["distnr"] < _SAME_SOURCE)
-    flux = difference + np.where(
-        on_reference, _maggies(rows["magnr"]), np.where(rows["distnr"] > 0, 0, np.nan)
-    )
+    flux = difference + np.where(on_reference, _maggies(rows["magnr"]), np.where(rows["distnr"] > 0, 0, np.nan))
     flux[~(flux > 0)] = np.nan
     data = blank(MEASUREMENT, len(flux))
     data["mjd"], data["band"] = rows["jd"] - _START_JD_TO_MID_MJD, band_numbers(rows["fid"], survey)
@@ -54,9 +50,7 @@ def to_detections(alert: Columns, survey: Survey) -> Detections:
     rows = stack(latest, alert["prv_candidates"])
     rows = {name: values[np.isfinite(rows["magpsf"])] for name, values in rows.items()}  # not upper limits
     size = _maggies(rows["magpsf"])
-    sign = np.select(
-        [np.isin(rows["isdiffpos"], signs) for signs in ([b"t", b"1"], [b"f", b"0"])], [1, -1], np.nan
-    )
+    sign = np.select([np.isin(rows["isdiffpos"], signs) for signs in ([b"t", b"1"], [b"f", b"0"])], [1, -1], np.nan)
     detected = _total(rows, sign * size, size * rows["sigmapsf"] * POGSON, survey)
     detected["flagged"], detected["unforced"] = rows["rb"] < survey.min_reliability, True
     detected["seeing"] = rows["fwhm"] * 1.01  # arcsec a pixel

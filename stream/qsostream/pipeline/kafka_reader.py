@@ -1,0 +1,104 @@
+"""Reading Kafka as a member of a consumer group."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
+
+from qsostream.pipeline.broker import Batch, Place
+from qsostream.pipeline.kafka_client import TIMEOUT, Cluster
+
+
+class KafkaReader:
+    """One consumer keeps the membership alive in a thread, so a wait for Redis costs no rebalance. Another reads."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        group: str,
+        subscription: str,
+        unframe: Callable[[bytes | None], bytes | None] | None = None,
+    ) -> None:
+        self._cluster, self._unframe = cluster, unframe
+        self._positions: dict[Place, int] = {}
+        self._marks: dict[Place, int] = {}
+        self.assigned: frozenset[Place] | None = None
+        self._failure: KafkaError | None = None
+        self._fetcher = cluster.consumer(group, {"enable.partition.eof": True, "auto.offset.reset": "error"})
+        self._member = cluster.consumer(
+            group, {"partition.assignment.strategy": "roundrobin", "group.protocol": "classic"}
+        )
+        self._member.subscribe([subscription], on_assign=self._on_assign, on_lost=self._on_lost)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._stay_in_group, daemon=True)
+        self._thread.start()
+
+    def _on_assign(self, member: Any, partitions: list[TopicPartition]) -> None:
+        member.assign([])
+        self.assigned = frozenset(Place(own.topic, own.partition) for own in partitions)
+
+    def _on_lost(self, member: Any, partitions: list[TopicPartition]) -> None:
+        self.assigned = None
+
+    def _commit_marks(self) -> None:
+        # Here, because a consumer serves one thread at a time.
+        marks = [TopicPartition(*place, self._marks.pop(place)) for place in list(self._marks)]
+        if marks:
+            try:
+                self._member.commit(offsets=marks, asynchronous=False)
+            except KafkaException:  # during a rebalance; try again, unless there is a newer mark by then
+                for mark in marks:
+                    self._marks.setdefault(Place(mark.topic, mark.partition), mark.offset)
+
+    def _stay_in_group(self) -> None:
+        while not self._closing.is_set():
+            message = self._member.poll(0.1)
+            if message is not None and message.error() and "AUTHORIZATION" in message.error().name():
+                self._failure = message.error()
+            self._commit_marks()
+        self._member.close()
+
+    def start(self, place: Place, offset: int) -> None:
+        self.stop(place)
+        self._fetcher.incremental_assign([TopicPartition(*place, offset)])
+        self._positions[place] = offset
+
+    def stop(self, place: Place) -> None:
+        if self._positions.pop(place, None) is not None:
+            self._fetcher.incremental_unassign([TopicPartition(*place)])
+
+    def poll(self, limit: int) -> list[Batch]:
+        with self._cluster.errors_named():
+            if self._failure:
+                raise KafkaException(self._failure)
+            batches: dict[Any, Batch] = {}
+            for message in self._fetcher.consume(limit, 0.05):
+                place, error, offset = (
+                    (message.topic(), message.partition()),
+                    message.error(),
+                    message.offset(),
+                )
+                if error and error.code() != KafkaError._PARTITION_EOF:
+                    raise KafkaException(error)  # the caller starts again from what it has stored
+                if (batch := batches.get(place)) is None:
+                    batch = batches[place] = Batch(Place(*place), self._positions[Place(*place)])
+                if error:
+                    batch.next_offset = max(batch.next_offset, offset)
+                elif offset >= batch.next_offset:
+                    batch.offsets.append(offset)
+                    batch.keys.append(message.key())
+                    batch.values.append(self._unframe(message.value()) if self._unframe else message.value())
+                    batch.next_offset = offset + 1
+        fresh = [batch for batch in batches.values() if batch.next_offset > self._positions[batch.place]]
+        self._positions |= {batch.place: batch.next_offset for batch in fresh}
+        return fresh
+
+    def mark(self, place: Place, offset: int) -> None:
+        """Commit an offset without waiting, for the cluster's own lag monitors."""
+        self._marks[place] = offset
+
+    def close(self) -> None:
+        self._closing.set()
+        self._fetcher.close()
+        self._thread.join(TIMEOUT)

@@ -1,0 +1,110 @@
+import random
+
+import numpy as np
+import pytest
+
+from qsostream.errors import QsostreamError
+from qsostream.pipeline.messages import rescore_requests
+from qsostream.pipeline.state import States
+from qsostream.science.measures import MAX_POINTS
+from support import Memory, assert_same_catalog, message
+
+
+@pytest.fixture(scope="module")
+def plain(records):
+    return Memory(records)
+
+
+@pytest.mark.parametrize("batch", [7, 500])
+def test_the_batch_size_changes_no_event_and_no_state(records, plain, batch):
+    other = Memory(records, batch)
+    assert other.sorted_events() == plain.sorted_events() and other.stored == plain.stored
+
+
+def test_shuffled_and_repeated_messages_give_the_same_catalog_and_last_event(records, plain):
+    rng = random.Random(0)
+    mixed = Memory(rng.sample(records + records[::3], len(records) + len(records[::3])), 400)
+    assert_same_catalog(mixed.catalog(), plain.catalog())
+    assert mixed.counts["repeats"] == len(records[::3])
+    last = [
+        {event["object_id"]: (event["event_id"], event["qso_prob"]) for event in own.events["classifications"]}
+        for own in (mixed, plain)
+    ]
+    assert last[0] == last[1]
+
+
+def test_a_repeat_publishes_nothing_and_changes_nothing(records, plain):
+    again = Memory(records * 2, len(records))
+    assert again.sorted_events() == plain.sorted_events() and again.stored == plain.stored
+
+
+def test_catching_up_scores_once_a_batch_with_the_same_result(records, plain):
+    quick = Memory(records, catch_up=True)
+    assert len(quick.events["classifications"]) == 40 and quick.counts == plain.counts
+    assert_same_catalog(quick.catalog(), plain.catalog())
+
+
+def test_events_agree_with_each_other_and_with_the_catalog(plain):
+    catalog, ids = plain.catalog(), [event["event_id"] for event in plain.sorted_events()]
+    last = {topic: {event["object_id"]: event for event in events} for topic, events in plain.events.items()}
+    assert len(set(ids)) == len(ids) and all(event["simulated"] for event in plain.sorted_events())
+    for name, probability, z in zip(catalog["id"], catalog["qso_prob"], catalog["z_phot"], strict=True):
+        final = last["classifications"][name]
+        assert final["qso_prob"] == probability
+        assert final["candidate"] == (last["candidates"].get(name, {}).get("status") == "candidate")
+        if final["candidate"]:
+            assert final["z_phot"] == z and abs(last["photoz"][name]["z_phot"] - z) < 0.102
+            assert len(last["photoz"][name]["z_phot_quantiles"]) == 20
+    assert 10 < len(plain.events["photoz"]) < len(plain.events["classifications"]) / 10
+
+
+def test_every_visit_from_the_tenth_is_scored():
+    memory = Memory([message("a", [(54_300.3 + k, "g", 19 + k / 100)]) for k in range(13)])
+    assert [event["n_g"] for event in memory.events["classifications"]] == [10, 11, 12, 13]
+
+
+def test_conflicting_copies_resolve_the_same_way_in_either_order():
+    copies = [
+        message("a", [(54_300.3, "g", 19.0)], ra=10.0, ebv=0.1),
+        message("a", [(54_300.3, "g", 19.1)], ra=10.001),
+    ]
+    assert Memory(copies, 1).stored == Memory(copies[::-1], 1).stored
+
+
+def test_the_state_keeps_the_newest_points():
+    memory = Memory(
+        [
+            message("a", [(54_000.3 + k, "g", 19.0) for k in range(MAX_POINTS + 5)]),
+            message("a", [(53_000.3, "g", 19.0)]),
+        ],
+        1,
+    )
+    times = States.unpack(["a"], [memory.stored["a"]]).curves.points["mjd"]
+    assert (len(times), times[0], memory.counts["repeats"]) == (MAX_POINTS, 54_005.3, 1)
+
+
+def test_an_object_with_only_sentinels_is_counted_and_has_a_row():
+    memory = Memory([message("a", [(54_300.3, "g", 99.99), (0.002, "r", 19.0)])])
+    assert (memory.counts["skipped"], memory.counts["unusable_measurements"]) == (1, 2)
+    assert memory.catalog()["candidate_label"].tolist() == [0] and np.isnan(memory.catalog()["z_phot"]).all()
+
+
+def test_one_id_cannot_belong_to_two_surveys():
+    assert "already known from survey sdss" in Memory([message("a")]).feed([message("a", survey="rubin")]).refusals[0]
+
+
+def test_a_request_to_rescore_is_silent_if_the_model_is_the_same_or_the_object_unknown(records):
+    memory = Memory(records[-600:])
+    result = memory.feed(rescore_requests([*memory.stored, "stranger"]))
+    assert not result.events and (result.counts["repeats"], result.counts["skipped"]) == (
+        len(memory.stored),
+        1,
+    )
+
+
+def test_a_newer_or_damaged_state_is_refused_by_name(plain):
+    blob = next(iter(plain.stored.values()))
+    with pytest.raises(QsostreamError, match="'a' has format version 2"):
+        States.unpack(["a"], [blob[:2] + b"\x02" + blob[3:]])
+    with pytest.raises(QsostreamError, match="damaged"):
+        States.unpack(["a"], [blob[:-1]])

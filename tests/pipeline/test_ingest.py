@@ -1,0 +1,185 @@
+import importlib.util
+import json
+import random
+
+import numpy as np
+import pytest
+
+from invented_alerts import (
+    BIG_ID,
+    RUBIN,
+    ZTF,
+    Registry,
+    body,
+    container,
+    rubin_alert,
+    rubin_source,
+    schema_folder,
+    wire,
+    ztf_candidate,
+)
+from qsostream.pipeline.endpoints import Endpoints
+from qsostream.pipeline.ingest import Ingest
+from qsostream.pipeline.kafka_client import Cluster
+from qsostream.pipeline.subscription import read_topic
+from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS
+from qsostream.results.catalog import build_catalog
+from qsostream.surveys.alert_schemas import AlertSchemas
+from qsostream.surveys.alerts import AlertReader
+from servers import wait_until
+from support import Memory, assert_same_catalog, cli, http_server, need, published, records_of, running, work
+from wire_alerts import real_rubin_alerts
+
+on_kafka = pytest.mark.parametrize("broker_url", ["kafka"], indirect=True)
+
+
+@pytest.fixture
+def publish(kafka_url, namespace):
+    source = Endpoints(kafka_url).open_broker()
+
+    def publish(night, *records):
+        source.create({f"{namespace}_{night}": {}}, 2)
+        source.send({f"{namespace}_{night}": list(records)})
+
+    return publish
+
+
+@pytest.fixture
+def ingest(kafka_url, namespace, broker, tmp_path):
+    def ingest(registry=None):
+        source = Cluster(kafka_url, {"topic.metadata.refresh.interval.ms": "300"})
+        alerts = AlertReader(AlertSchemas(schema_folder(tmp_path / "schemas"), registry))
+        return Ingest(source, f"{namespace}_[0-9]+", namespace, broker, alerts, None)
+
+    return ingest
+
+
+@pytest.fixture
+def rubin_extra():
+    need(importlib.util.find_spec("lsst"), "the 'rubin' extra is not installed")
+
+
+def sources_seen(broker):
+    return sorted(record["source_id"] - BIG_ID for record in read_topic(broker, DETECTIONS, True, 0.3))
+
+
+def alerts(visits):
+    return [(None, wire(rubin_alert(rubin_source(visit)))) for visit in visits]
+
+
+def test_all_framings_and_new_nightly_topics_are_taken(publish, ingest, broker):
+    fink = (json.dumps(RUBIN).encode(), body(RUBIN, rubin_alert(rubin_source(2))))
+    asteroid = wire(rubin_alert(rubin_source(diaObjectId=0), diaObject=None))
+    publish(1, *alerts([1]), fink, (None, asteroid), (None, None), (None, b"junk"))
+    with running(ingest()) as service:
+        wait_until(lambda: service.counts["alerts"] == 5, "the first night")
+        publish(2, (None, container(ZTF, {"objectId": "ZTF1", "candidate": ztf_candidate()})))
+        wait_until(lambda: service.counts["alerts"] == 6, "the second night")
+    assert sorted(record["object_id"] for record in read_topic(broker, DETECTIONS, True, 0.3)) == [str(BIG_ID)] * 2 + [
+        "ZTF1"
+    ]
+    assert service.counts["skipped:alerts of asteroids"] == 1
+    assert {letter["value"] for letter in published(broker, [DEAD_LETTERS])} == {None, b"junk"}
+
+
+@pytest.mark.parametrize("committed", [False, True])
+def test_a_crash_around_the_commit_neither_loses_nor_doubles(publish, ingest, broker, monkeypatch, committed):
+    publish(1, *alerts(range(20)))
+    kind = type(broker.publisher("any", 0))
+
+    def crash(publisher, *arguments, commit=kind.commit):
+        if committed:
+            commit(publisher, *arguments)
+        raise ZeroDivisionError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(kind, "commit", crash)
+        with pytest.raises(ZeroDivisionError):
+            ingest().run(until_idle=0)
+    ingest().run(until_idle=0)
+    assert sources_seen(broker) == list(range(20))
+
+
+@on_kafka
+def test_two_processes_share_a_topic(publish, ingest, broker):
+    publish(1)
+    with running(ingest()) as first, running(ingest()) as second:
+        wait_until(lambda: len(first.lanes) == len(second.lanes) == 1, "a rebalance")
+        publish(1, *((str(k).encode(), value) for k, (_, value) in enumerate(alerts(range(20)))))
+        wait_until(lambda: first.counts["alerts"] + second.counts["alerts"] == 20, "the alerts")
+    assert first.counts["alerts"] and second.counts["alerts"] and sources_seen(broker) == list(range(20))
+
+
+@on_kafka
+def test_a_registry_outage_is_waited_out_and_schemas_are_cached(publish, ingest, broker):
+    registry = Registry("string", RUBIN)
+    registry.down = True
+    publish(1, *((None, wire(rubin_alert(rubin_source(k)), number=2)) for k in range(30)))
+    with http_server(registry) as url, running(ingest(url)) as service:
+        wait_until(lambda: "schema registry" in service.trouble, "the complaint")
+        registry.down, registry.requests = False, 0
+        wait_until(lambda: service.counts["alerts"] == 30, "the alerts")
+    assert registry.requests == 1 and not published(broker, [DEAD_LETTERS]) and sources_seen(broker) == list(range(30))
+
+
+@on_kafka
+def test_an_alert_of_an_unknown_schema_can_be_sent_again_once_it_is_known(
+    publish, ingest, broker, kafka_url, namespace, tmp_path
+):
+    publish(1, (None, wire(rubin_alert(), number=1102)))
+    ingest().run(until_idle=0)
+    places = ("dead-letters", "--broker", kafka_url, "--namespace", namespace)
+    assert "unknown schema id 1102" in cli(*places).stdout
+    (tmp_path / "schemas/1102.json").write_text(json.dumps(RUBIN))
+    assert "Sent 1 again" in cli(*places, "--resend", "--schemas", tmp_path / "schemas").stdout
+    assert sources_seen(broker) == [1]
+
+
+@on_kafka
+def test_real_alerts_shuffled_over_kafka_give_the_catalog_of_the_files(
+    data, rubin_extra, publish, kafka_url, namespace, broker, deployment
+):
+    folder = data / "alerts/rubin/fink_transfer"
+    packets, _ = real_rubin_alerts(folder)
+    random.Random(0).shuffle(packets)
+    publish(1, *((None, packet) for packet in packets))
+    cli(
+        "ingest",
+        "--source",
+        f"{kafka_url}/{namespace}_1",
+        "--broker",
+        kafka_url,
+        "--namespace",
+        namespace,
+        "--until-idle",
+        0,
+    )
+    work(broker, deployment)
+    assert_same_catalog(build_catalog(deployment), Memory(records_of(folder)).catalog())
+
+
+@on_kafka
+def test_a_rehearsal_in_rubins_format_carries_the_light_curves(
+    rubin_extra, survey, kafka_url, namespace, broker, deployment
+):
+    cli(
+        "replay",
+        survey,
+        "--broker",
+        kafka_url,
+        "--as-rubin",
+        f"{namespace}_1",
+        "--start",
+        54_300,
+        "--partitions",
+        2,
+    )
+    places = ("--broker", kafka_url, "--namespace", namespace, "--survey", "sdss")
+    cli("ingest", "--source", kafka_url, "--topic", f"{namespace}_.*", *places, "--until-idle", 0)
+    work(broker, deployment)
+    messages = list(read_topic(broker, DETECTIONS, True, 0.3))
+    direct = Memory(records_of(survey))
+    assert max(len(own["measurements"]) for own in messages) > 40
+    rehearsed, original = build_catalog(deployment), direct.catalog()
+    nearest = np.abs(rehearsed["ra"][:, None] - original["ra"]).argmin(axis=1)
+    assert len(nearest) > 30 and np.nanmedian(np.abs(rehearsed["coadd_r"] - original["coadd_r"][nearest])) < 0.05

@@ -1,0 +1,188 @@
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+
+import numpy as np
+import pyarrow.parquet
+import pytest
+from astropy import units
+from astropy.table import Table
+
+from qsostream.errors import QsostreamError
+from qsostream.pipeline.topics import DETECTIONS, schema_of
+from qsostream.surveys.inputs import read_inputs
+from qsostream.surveys.profile import load_survey
+from qsostream.surveys.tally import BAD_FILES, BAD_ROWS, SENTINELS, Tally
+from qsostream.surveys.timeline import Timeline
+from support import records_of
+
+HEADER = "object_id,mjd,band,mag,mag_err,ra,dec\n"
+ROWS = [
+    "007,54344.25,g,19.5,0.02,337.5,-0.5\n",
+    "007,54344.25,r,19.25,0.03,337.5,-0.5\n",
+    "313875416793743402,54345.5,g,18.0,0.01,15.0,1.25\n",
+    "Ångström,54346.25,z,20.0,0.2,30.0,0.0\n",
+]
+CLEAN = HEADER + "".join(ROWS)
+
+
+def read(tmp_path, content, name="table"):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return records_of(tmp_path / name)
+
+
+def zipped(content):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as bundle:
+        bundle.writestr("../folder/table.csv", content)
+    return packed.getvalue()
+
+
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "tabs": CLEAN.replace(",", "\t"),
+    "whitespace under a commented header": "# " + CLEAN.replace(",", "   "),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "quoted": re.sub(r"([^,\n]+)", r'"\1"', CLEAN),
+    "titles, comments and blank rows": "My light curves,,,\n# mag and mjd\n\n"
+    + HEADER
+    + ",,,,,,\n# note\n"
+    + "\n".join(ROWS),
+    "capitals": CLEAN.replace(HEADER, HEADER.upper()).replace(",g,", ",G,"),
+    "aliases": "oid,MJD,Filter,Magnitude,MagErr,RA (deg),DEJ2000\n" + "".join(ROWS),
+    "JD": CLEAN.replace("54344.25", "2454344.75"),
+    "ISO dates": CLEAN.replace("54344.25", "2007-09-01T06:00:00").replace("54345.5", "2007-09-02 14:00+02:00"),
+    "negative RA": CLEAN.replace("337.5", "-22.5"),
+    "sexagesimal": CLEAN.replace("337.5,-0.5", "22:30:00,-00:30:00").replace("15.0,1.25", "01h00m00s,+01d15m00s"),
+    "any order": HEADER + "".join(reversed(ROWS)),
+    "no last line break": CLEAN.rstrip(),
+    "a cell of two lines": HEADER.replace("\n", ",note\n") + "".join(row.replace("\n", ',"a\nb"\n') for row in ROWS),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(CLEAN),
+}
+
+
+def test_a_clean_table_becomes_visits_in_order_of_time(tmp_path):
+    messages = [schema_of(DETECTIONS).decode(value) for _, value in read(tmp_path, CLEAN)]
+    assert [m["object_id"] for m in messages] == ["007", "313875416793743402", "Ångström"]
+    assert [(one["mjd"], one["band"], one["mag"]) for one in messages[0]["measurements"]] == [
+        (54344.25, "g", 19.5),
+        (54344.25, "r", 19.25),
+    ]
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_a_table_as_people_save_it_reads_as_the_clean_one(tmp_path, way):
+    assert read(tmp_path, SAVED[way]) == read(tmp_path, CLEAN, "clean.csv")
+
+
+@pytest.mark.parametrize("kind", ["fits", "votable", "ascii.ecsv", "parquet"])
+def test_binary_and_self_describing_formats_are_known_by_content(tmp_path, kind):
+    text = HEADER + "".join(ROWS[:3])
+    table = Table.read(text, format="csv", converters={"object_id": str})
+    if kind == "parquet":
+        pyarrow.parquet.write_table(
+            pyarrow.table({name: table[name].tolist() for name in table.colnames}), tmp_path / "x"
+        )
+    else:
+        table["dec"] = table["dec"] * 60 * units.arcmin
+        table.write(tmp_path / "x", format=kind)
+    assert records_of(tmp_path / "x") == read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (("54345.5", "02/09/2007"), "line 4, column mjd: '02/09/2007' could be day or month first"),
+        (("313875416793743402", "3.13875E+17"), "line 4, column object_id: .* lost digits"),
+        (("mag_err", "MAG"), "'mag' .column 4. and 'MAG' .column 5. differ"),
+        (("mag_err", "remark"), "no column for mag_err"),
+        ((CLEAN, ""), "is empty"),
+        ((CLEAN, "<!DOCTYPE html><title>404</title>"), "HTML"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, change, words):
+    with pytest.raises(QsostreamError, match=f"table.*{words}"):
+        read(tmp_path, CLEAN.replace(*change))
+
+
+def test_bad_rows_and_files_are_reported_and_the_rest_goes_on(tmp_path):
+    bad = [
+        "a,54344,y,19,0.1,1,1",
+        "a,54344,g,bright,0.1,1,1",
+        "a,54344,g,19,0.1,1,95",
+        "a,54344,g",
+        ",54344,g,19,0.1,1,1",
+    ]
+    (tmp_path / "a.csv").write_text(CLEAN + "\n".join([*bad, "b,54344,g,99.99,0.1,1,1"]))
+    (tmp_path / "b.csv").write_text("<html><body>Service unavailable</body></html>")
+    ledger = io.StringIO()
+    timeline = read_inputs([tmp_path], Timeline(Tally(ledger)))
+    assert timeline.tally.counts == {BAD_ROWS: 5, BAD_FILES: 1, SENTINELS: 1}
+    assert len(timeline.object_ids) == 4
+    assert sorted(map(int, re.findall(r"a.csv, line (\d+)", ledger.getvalue()))) == [6, 7, 8, 9, 10]
+    assert "column band: 'y' is not a band of sdss" in ledger.getvalue()
+
+
+def test_a_date_range_counts_what_it_leaves_out(tmp_path):
+    (tmp_path / "a.csv").write_text(CLEAN)
+    timeline = read_inputs([tmp_path], Timeline(first_mjd=54345, last_mjd=54346))
+    assert timeline.object_ids == ["313875416793743402"]
+    assert timeline.tally.counts == {"measurements outside the date range": 3}
+
+
+CAS = f"""#Table1
+objID,thingId,ra,dec,type,flags,TAI_u,TAI_g,psfMag_u,psfMag_g,psfMagErr_u,psfMagErr_g,offsetRa_u,offsetDec_u,airmass_u,psfFwhm_r,extinction_u
+1,77,10,0,6,268435456,4695343200,4695343344,20,19,0.1,0.02,0.05,-0.02,1.3,1.2,0.5155
+2,77,10,0,6,{(1 << 60) + (1 << 18)},4695429600,4695429744,20,19,0.1,0.02,0.05,-0.02,1.3,1.2,0.5155
+3,77,10,0,3,0,4695516000,4695516144,20,19,0.1,0.02,0.05,-0.02,1.3,1.2,0.5155
+"""
+
+
+def test_a_cas_export_is_read_with_the_papers_cuts(tmp_path):
+    messages = [schema_of(DETECTIONS).decode(value) for _, value in read(tmp_path, CAS)]
+    assert {m["object_id"] for m in messages} == {"77"}
+    assert [[one["flagged"] for one in m["measurements"]] for m in messages] == [
+        [False] * 2,
+        [True] * 2,
+        [True] * 2,
+    ]
+    u = messages[0]["measurements"][0]
+    found = (u["mjd"], u["offset_ra"], u["offset_dec"], u["airmass"], u["seeing"], messages[0]["ebv"])
+    assert found == pytest.approx((54344.25, 0.05, -0.02, 1.3, 1.2, 0.1))
+
+
+def test_cas_offsets_are_not_used_without_a_time_of_day(tmp_path):
+    text = "objID,ra,dec,mjd,psfMag_u,psfMagErr_u,offsetRa_u,offsetDec_u\n1,10,0,54344,20,0.1,0.05,0\n"
+    assert np.isnan(schema_of(DETECTIONS).decode(read(tmp_path, text)[0][1])["measurements"][0]["offset_ra"])
+    assert "time of day" in str(read_inputs([tmp_path]).tally.counts)
+
+
+PROFILE = 'name = "mine"\nlongitude = 0\nlatitude = 50\nbands = ["g"]\nband_names = { V = "g" }\n'
+
+
+def test_a_users_survey_maps_its_own_bands(tmp_path):
+    (tmp_path / "mine.toml").write_text(PROFILE + '[to_sdss]\ng = { colour = "g-r", offset = 0.1, slope = 0.5 }')
+    survey = load_survey(tmp_path / "mine.toml")
+    assert (survey.band_number("v"), survey.band_number("r")) == (1, -1)
+    assert survey.sdss_magnitudes(np.array([[0, 20, 19, 0, 0, 0]]))[0, 1] == pytest.approx(20.6)
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [("max_airmas = 2", "not a setting"), ('max_seeing = "2"', "wrong type"), ("[", "mine.toml")],
+)
+def test_a_faulty_profile_is_refused(tmp_path, more, words):
+    (tmp_path / "mine.toml").write_text(PROFILE + more)
+    with pytest.raises(QsostreamError, match=words):
+        load_survey(tmp_path / "mine.toml")

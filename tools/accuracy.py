@@ -1,0 +1,164 @@
+"""Measure the figures in docs/accuracy.md, on objects that a model never saw.
+
+qsostream train DATA/stripe82 --reference DATA --holdout 0.2 --out holdout.npz
+python tools/accuracy.py DATA holdout.npz
+"""
+
+import csv
+import gzip
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from independent_stars import SHARES, Observer, has_ultraviolet_excess, unseen_magnitudes
+from qsostream.cli.terminal import print_table
+from qsostream.model.evaluation import Evaluation, selected_in_bins
+from qsostream.model.file import Model, load_model
+from qsostream.science.curves import Curves, join_records
+from qsostream.science.details import band_details
+from qsostream.science.measures import measure_nightly
+from qsostream.science.points import G
+from qsostream.science.sky import SkyIndex
+from qsostream.surveys.inputs import read_inputs
+from qsostream.surveys.light_curves import LightCurves, collect, id_hashes
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import reference
+
+HOLDOUT, STARS = 0.2, 20_000
+
+
+def one_season(objects: LightCurves) -> LightCurves:
+    young = objects.where(objects.curves.points["mjd"] > 54300)
+    return young.take((young.measures()["good"][:, 1:3] >= 10).all(axis=1))
+
+
+def with_bands(objects: LightCurves, bands: list[int]) -> LightCurves:
+    return objects.where(np.isin(objects.curves.points["band"], bands))
+
+
+def selected(model: Model, objects: LightCurves) -> str:
+    """Of those scored: the count over 0.5, its share, and the share with candidate_label 1."""
+    result = Evaluation(model, objects)
+    either, scored = result.selected | selected_in_bins(model.classifier, result.scores), result.scored.sum()
+    return f"{result.selected.sum()}/{scored} = {result.selected.sum() / scored:.2%} ({either.sum() / scored:.2%})"
+
+
+def joined(first: LightCurves, second: LightCurves) -> LightCurves:
+    starts = np.append(first.curves.starts[:-1], second.curves.starts + first.curves.starts[-1])
+    columns = [
+        np.concatenate([getattr(first, n), getattr(second, n)]) for n in ("ids", "headers", "labels", "redshifts")
+    ]
+    return LightCurves(
+        first.survey, *columns, Curves(join_records([first.curves.points, second.curves.points]), starts)
+    )
+
+
+def selection(model: Model, unseen: LightCurves, data: Path) -> None:
+    quasars = unseen.take(unseen.is_quasar)
+    observer, tables = Observer(quasars, seed=1), unseen_magnitudes(data, HOLDOUT)
+    unlabelled = tables["point_sources"]
+    tables["point_sources"] = unlabelled[~has_ultraviolet_excess(unlabelled)]
+    stars = observer.stars(
+        np.vstack([observer.rng.choice(tables[n], round(share * STARS)) for n, share in SHARES.items()])
+    )
+    distant = quasars.take((quasars.redshifts > 2.7) & (quasars.redshifts < 3.5))
+    cases = {
+        "full": (quasars, stars),
+        "full, 2.7 < z < 3.5": (distant, None),
+        "full, faded to 21 < i < 22": (observer.faded(quasars), None),
+        "full, no u": (with_bands(quasars, [1, 2, 3, 4]), with_bands(stars, [1, 2, 3, 4])),
+        "full, g and r": (with_bands(quasars, [1, 2]), with_bands(stars, [1, 2])),
+        "one season": (one_season(quasars), one_season(stars)),
+    }
+    print_table(
+        [
+            {
+                "light curves": n,
+                "real quasars": selected(model, q),
+                "simulated stars": selected(model, s) if s else "",
+            }
+            for n, (q, s) in cases.items()
+        ]
+    )
+    print(f"Quasars with too few epochs to score: {(~Evaluation(model, quasars).scored).sum()} of {len(quasars)}")
+    print("Real RR Lyrae:", selected(model, unseen.take(~unseen.is_quasar)))
+    for name, mags in (
+        ("white dwarfs", tables["white_dwarfs"]),
+        ("all point sources, quasars' colours included", unlabelled),
+    ):
+        own = observer.stars(observer.rng.choice(mags, 4000))
+        print(f"Simulated {name}: full {selected(model, own)}; one season {selected(model, one_season(own))}")
+    transients = Evaluation(model, observer.supernovae(2000))
+    counts = (own.sum() for own in (transients.scored, transients.scores.unusual, transients.selected))
+    print("Simulated supernovae: {} scored, {} unusual, {} selected".format(*counts))
+    print_table(Evaluation(model, quasars).redshifts() + Evaluation(model, one_season(quasars)).redshifts())
+    tables = Evaluation(model, joined(quasars, stars.take(np.arange(0, STARS, 3)))).tables()
+    for name in ("methods", "discovery", "retractions"):
+        print_table(tables[name])
+    gaps = [abs(row["predicted"] - row["observed"]) for row in tables["reliability"] if row["objects"] >= 50]
+    print(f"Reliability in {len(gaps)} bins of 50+ objects: median gap {np.median(gaps):.3f}, largest {max(gaps):.3f}")
+
+
+def streamed_fits(objects: LightCurves, count: int = 2000) -> None:
+    rng, excess = np.random.default_rng(2), []
+    while len(excess) < count:
+        curves, band = objects.curves.take(rng.integers(len(objects), size=1)), rng.integers(5)
+        history, _, times = measure_nightly(curves, objects.survey.rules)
+        night = rng.integers(len(times))
+        if np.isfinite((fit := history[night, band])["A"]):
+            own = curves.points[
+                (curves.points["band"] == band)
+                & (curves.points["mjd"] < times[night] + 0.5)
+                & (curves.points["flags"] == 0)
+            ]
+            own = own[reference.kept_by_running_median(own["mjd"], own["mag"] / 1e6)]
+            value = reference.objective(own["mjd"], own["mag"] / 1e6, own["err"].astype(float))
+            excess.append(value(float(fit["A"]), float(fit["gamma"])) - reference.minimum(value))
+    print(f"Fits at a random night within 1e-4 of an independent minimum: {(np.array(excess) < 1e-4).sum()} of {count}")
+
+
+def random_walks(objects: LightCurves, data: Path) -> None:
+    with gzip.open(data / "quasars" / "drw_g.csv.gz", "rt") as file:
+        published = np.array(
+            [
+                [
+                    row[n]
+                    for n in (
+                        "ra",
+                        "dec",
+                        "log_tau",
+                        "log_sigma",
+                        "log_tau_lo",
+                        "log_sigma_lo",
+                        "log_tau_hi",
+                        "log_sigma_hi",
+                    )
+                ]
+                for row in csv.DictReader(file)
+            ],
+            float,
+        )
+    walks = band_details(objects.curves, objects.measures(), objects.survey.rules.repeat(len(objects)))[1][:, G]
+    places = SkyIndex(*published[:, :2].T).match(objects.headers["ra"], objects.headers["dec"], 1 / 3600)
+    both = (places >= 0) & np.isfinite(walks[:, 0]) & (published[places, 2] > 0) & (published[places, 2] < 5)
+    for k, name in enumerate(("tau", "sigma")):
+        ours, theirs = np.log10(walks[both, k]), published[places[both], 2 + k]
+        inside = np.mean((ours >= published[places[both], 4 + k]) & (ours <= published[places[both], 6 + k]))
+        low, middle, high = np.percentile(ours - theirs, [16, 50, 84])
+        print(
+            f"log {name} less MacLeod's, {both.sum()} quasars: median {middle:+.3f}, "
+            f"scatter {(high - low) / 2:.3f}, {inside:.1%} inside the published interval"
+        )
+
+
+def main(data: Path, model: Model) -> None:
+    objects = collect(read_inputs([data / "stripe82"]))
+    selection(model, objects.take(~np.isin(id_hashes(objects.ids), model.seen)), data)
+    streamed_fits(objects)
+    random_walks(objects, data)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), load_model(sys.argv[2]))

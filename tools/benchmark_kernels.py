@@ -1,0 +1,138 @@
+"""The paper's recipe, and each kernel beside its peer. Part of tools/benchmark.py."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import fmin_powell
+from sklearn.neighbors import KernelDensity
+
+from qsostream.model.file import default_model
+from qsostream.pipeline.engine import Engine
+from qsostream.science.curves import Curves
+from qsostream.science.density import Density
+from qsostream.science.random_walk import fit_random_walk
+from qsostream.science.structure import fit_structure
+from qsostream.surveys.detections import HEADER, MEASUREMENT, Detections, blank
+from qsostream.surveys.light_curves import LightCurves
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import reference
+
+PAPER_POINTS = 85_901
+_TIME_EZTAO = """
+import json, sys, time, numpy, eztao.ts
+curves = [numpy.array(curve) for curve in json.load(sys.stdin)]
+eztao.ts.drw_fit(*curves[0])
+start = time.perf_counter()
+for curve in curves:
+    eztao.ts.drw_fit(*curve)
+print((time.perf_counter() - start) / len(curves) * 1e6)
+"""
+Curve = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def each(work: Callable[[Any], Any], items: list[Any], repeats: int = 1) -> float:
+    """Microseconds an item, after one call to warm up."""
+    work(items[0])
+    start = time.perf_counter()
+    for item in items * repeats:
+        work(item)
+    return (time.perf_counter() - start) / len(items) / repeats * 1e6
+
+
+def bands_of(points: np.ndarray) -> Iterator[Curve]:
+    for band in range(5):
+        own = points[(points["band"] == band) & (points["flags"] == 0)]
+        if len(own) >= 10:
+            yield own["mjd"].copy(), own["mag"] / 1e6, own["err"].astype(float)
+
+
+def powell(curve: Curve) -> np.ndarray:
+    value = reference.objective(*curve)
+    return fmin_powell(lambda p: value(abs(p[0]), abs(p[1])), [0.1, 0.1], disp=False)
+
+
+def paper_sized_set() -> tuple[np.ndarray, np.ndarray]:
+    """85,901 training points of the paper's eight features, scaled alike, and some queries."""
+    stages = default_model().classifier.stages[-3:]
+    points = np.vstack([own[:, :8] for stage in stages for own in (stage.quasars, stage.others)]).astype(float)
+    points = np.random.default_rng(0).permutation(points / points.std(axis=0))
+    return points[:PAPER_POINTS], points[PAPER_POINTS:][:500]
+
+
+def baseline(objects: LightCurves) -> float:
+    """Microseconds a visit for the paper's recipe, over visits drawn evenly from a replay."""
+    rng, (points, queries) = np.random.default_rng(0), paper_sized_set()
+
+    def rescore(curves: list[Curve]) -> None:
+        for curve in curves:
+            powell(curve)
+        if curves:
+            np.exp(-0.5 * (((points - queries[0]) / 0.15) ** 2).sum(axis=1)).sum()
+
+    picks, owners = rng.integers(len(objects.curves.points), size=600), objects.curves.owners
+    runs = ((objects.curves.run(owners[k]), objects.curves.points["mjd"][k]) for k in picks)
+    return each(rescore, [list(bands_of(run[run["mjd"] < now + 0.01])) for run, now in runs])
+
+
+def kernels(objects: LightCurves, eztao_python: Path | None) -> Iterator[tuple[str, float, float]]:
+    """Name, our microseconds and the peer's."""
+    curves = [c for k in range(1000) for c in bands_of(objects.curves.run(k)) if 55 <= len(c[0]) <= 65][:200]
+    yield (
+        "fit, 60 epochs, against SciPy's Powell",
+        each(lambda c: fit_structure(*c), curves, 20),
+        each(powell, curves),
+    )
+    points, queries = paper_sized_set()
+    ours, peer = Density(points, np.full(8, 0.15)), KernelDensity(bandwidth=0.15).fit(points)
+    times = (
+        each(ours.log_density, [queries], 5) / len(queries),
+        each(peer.score_samples, [queries]) / len(queries),
+    )
+    yield "KDE, 85,901 points, against scikit-learn", *times
+    peer = KernelDensity(bandwidth=0.15, rtol=2e-3).fit(points)
+    yield (
+        "the same, with scikit-learn at our tolerance",
+        times[0],
+        each(peer.score_samples, [queries]) / len(queries),
+    )
+    if eztao_python:
+        listed = json.dumps([np.array(curve).tolist() for curve in curves[:30]])
+        theirs = float(
+            subprocess.check_output([eztao_python, "-W", "ignore", "-c", _TIME_EZTAO], input=listed.encode())
+        )
+        yield "random walk, 60 epochs, against eztao", each(lambda c: fit_random_walk(*c), curves, 20), theirs
+
+
+def long_light_curves() -> tuple[float, float]:
+    """Milliseconds to add a visit to an object of 1,000 points a band, and the worst excess of S over its minimum."""
+    rng, engine, excess = np.random.default_rng(0), Engine(default_model()), []
+    times = np.sort(52_000 + 3650 * rng.random(1050))
+    data = blank(MEASUREMENT, 5 * len(times))
+    data["mjd"], data["band"], data["mag_err"], data["airmass"] = (
+        times.repeat(5),
+        np.tile(range(5), len(times)),
+        0.03,
+        1.2,
+    )
+    for _ in range(5):
+        walk = np.cumsum(rng.normal(0, 0.12 * np.sqrt(np.diff(times, prepend=times[0]) / 365)))
+        data["mag"] = 19 + walk.repeat(5) + rng.normal(0, 0.03, len(data))
+        curve = (times[:1000], data["mag"][:5000:5].copy(), np.full(1000, 0.03))
+        value = reference.objective(*curve)
+        excess.append(value(*fit_structure(*curve)) - reference.minimum(value))
+    header, stored = blank(HEADER, 1), [None]
+    header["ra"] = header["dec"] = 0
+
+    def add(rows: np.ndarray) -> None:
+        message = Detections(["long"], ["sdss"], header, Curves(rows, np.array([0, len(rows)])))
+        stored[:] = engine.process(stored, message).states.pack()
+
+    add(data[:5000])
+    return each(add, list(data[5000:].reshape(-1, 5))) / 1000, max(excess)

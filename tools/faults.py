@@ -1,0 +1,161 @@
+"""Kill, freeze and restart everything during a replay, and compare the result with an undisturbed run.
+
+    python tools/faults.py stripe82 [--objects 2000 --kills 20 --workers 3 --seed 1]
+
+It starts a Kafka and a Redis of its own, and exits with 1 unless nothing was lost, doubled or changed.
+"""
+
+import argparse
+import contextlib
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from qsostream.errors import QsostreamError
+from qsostream.pipeline.broker import Broker, lags
+from qsostream.pipeline.deployment import Deployment
+from qsostream.pipeline.endpoints import Endpoints
+from qsostream.pipeline.engine import OUTCOMES
+from qsostream.pipeline.messages import encode_detections
+from qsostream.pipeline.status import totals
+from qsostream.pipeline.subscription import read_topic
+from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, DETECTIONS, PHOTOZ, Record
+from qsostream.pipeline.worker import Worker, WorkerOptions, has_reached
+from qsostream.results.catalog import build_catalog
+from qsostream.results.table_files import write_catalog
+from qsostream.surveys.inputs import read_inputs
+from servers import KafkaServer, RedisServer, spawn, wait_until
+
+
+def read_records(path: Path, objects: int, rng: random.Random) -> list[Record]:
+    timeline = read_inputs([path])
+    ids = timeline.object_ids
+    chosen = {name.encode() for name in rng.sample(ids, min(objects, len(ids)))}
+    return [record for batch in timeline.messages() for record in encode_detections(batch) if record[0] in chosen]
+
+
+def outcome(broker: Broker, deployment: Deployment, catalog: Path) -> tuple[Counter[int], bytes]:
+    """A hash of the whole of each event that a read_committed subscriber sees, and the catalog's bytes."""
+    topics = (CLASSIFICATIONS, CANDIDATES, PHOTOZ)
+    events = Counter(hash(str(event)) for topic in topics for event in read_topic(broker, topic, True, 1))
+    write_catalog(build_catalog(deployment), catalog)
+    return events, catalog.read_bytes()
+
+
+class Trial:
+    def __init__(self, folder: Path, workers: int, rng: random.Random, stack: contextlib.ExitStack) -> None:
+        self.rng, self.log = rng, stack.enter_context((folder / "workers.log").open("w"))
+        self.kafka = stack.enter_context(contextlib.closing(KafkaServer(folder / "kafka")))
+        self.redis = stack.enter_context(contextlib.closing(RedisServer(folder / "redis", "--appendonly", "yes")))
+        self.broker, self.deployment = Endpoints(self.kafka.url).open_broker(), Deployment(self.redis.url)
+        self.broker.create_topics(4)
+        self.workers = [self.start_worker() for _ in range(workers)]
+        stack.callback(lambda: [(worker.kill(), worker.wait()) for worker in self.workers])
+
+    def start_worker(self) -> subprocess.Popen:
+        quick = ("--batch-size", 200, "--kafka-option", "session.timeout.ms=6000")
+        return spawn("worker", "--broker", self.kafka.url, "--redis", self.redis.url, *quick, stderr=self.log)
+
+    def stored(self) -> int:
+        with contextlib.suppress(QsostreamError):
+            return totals(self.deployment)["messages"]
+        return -1
+
+    def settle(self) -> None:
+        def done() -> bool:
+            if dead := [worker.returncode for worker in self.workers if worker.poll() is not None]:
+                sys.exit(
+                    f"a worker stopped by itself, with status {dead[0]}:\n{Path(self.log.name).read_text()[-2000:]}"
+                )
+            with contextlib.suppress(QsostreamError):
+                return has_reached(self.broker, self.deployment, self.broker.bounds(DETECTIONS))
+            return False
+
+        wait_until(done, "the workers to catch up", 300)
+
+    def feed(self, records: list[Record]) -> bool:
+        """Send messages and return at a random moment while they are being worked. True if some still are."""
+        self.settle()
+        before = self.stored()
+        self.broker.send({DETECTIONS: records})
+        wait_until(lambda: self.stored() > before, "work to begin")
+        time.sleep(self.rng.uniform(0, 0.04))
+        return any(lags(self.broker, self.broker.bounds(DETECTIONS)))
+
+    def kill(self) -> None:
+        victim = self.workers.pop(self.rng.randrange(len(self.workers)))
+        victim.kill()
+        victim.wait()
+        self.workers.append(self.start_worker())
+
+    def freeze(self) -> None:
+        self.workers[0].send_signal(signal.SIGSTOP)
+        time.sleep(8)  # past its session
+        self.settle()
+        self.workers[0].send_signal(signal.SIGCONT)
+
+    def restart_broker(self) -> None:
+        self.kafka.close()
+        self.kafka.start()
+
+    def restart_redis(self) -> None:
+        self.redis.close()
+        time.sleep(2)
+        self.redis.start()
+
+    def wipe_redis(self) -> None:
+        self.deployment.connection.client.flushall()
+
+
+def main(path: Path, objects: int, kills: int, workers: int, seed: int) -> bool:
+    rng = random.Random(seed)
+    records = read_records(path, objects, rng)
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        calm_redis = stack.enter_context(contextlib.closing(RedisServer(folder / "calm-redis")))
+        calm = Endpoints(str(folder / "calm")).open_broker(), Deployment(calm_redis.url)
+        worker = Worker(*calm, WorkerOptions())
+        calm[0].send({DETECTIONS: records})
+        worker.run(until_idle=0)
+        expected, expected_catalog = outcome(*calm, folder / "calm.fits")
+
+        trial = Trial(folder, workers, rng, stack)
+        faults = [trial.kill] * kills + [
+            trial.freeze,
+            trial.restart_broker,
+            trial.restart_redis,
+            trial.wipe_redis,
+        ]
+        rng.shuffle(faults)
+        edges = np.linspace(0, len(records), len(faults) + 1).astype(int)
+        for fault, start, stop in zip(faults, edges, edges[1:], strict=False):
+            busy = trial.feed(records[start:stop])
+            fault()
+            print(
+                f"{fault.__name__} after {stop:,} messages, {'with work in flight' if busy else 'while idle'}",
+                flush=True,
+            )
+        trial.settle()
+        seen, catalog = outcome(trial.broker, trial.deployment, folder / "trial.fits")
+        counts = totals(trial.deployment)
+    lost, doubled = (expected - seen).total(), (seen - expected).total()
+    balanced = len(records) == counts["messages"] == sum(counts[name] for name in OUTCOMES)
+    print(f"{len(records):,} messages and {expected.total():,} events: {lost} lost, {doubled} doubled")
+    print("catalog", "identical" if catalog == expected_catalog else "DIFFERENT")
+    print("counts", "add up" if balanced else "WRONG")
+    return bool(expected) and not lost and not doubled and catalog == expected_catalog and balanced
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("path", type=Path)
+    for option, default in (("--objects", 2000), ("--kills", 20), ("--workers", 3), ("--seed", 1)):
+        parser.add_argument(option, type=int, default=default)
+    sys.exit(not main(**vars(parser.parse_args())))

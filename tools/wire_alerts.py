@@ -1,0 +1,23 @@
+"""Real Rubin alerts as Rubin itself sends them, for the tests and the benchmark."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import fastavro
+import pyarrow.parquet
+
+from qsostream.surveys.alert_schemas import AlertSchemas
+
+
+def real_rubin_alerts(folder: Path) -> tuple[list[bytes], Any]:
+    """The alerts of Fink's Parquet transfers in Rubin's wire framing, with their schema, 10.0."""
+    schema, packets = fastavro.parse_schema(AlertSchemas().schema(1000)), []
+    for row in (
+        row for path in sorted(folder.glob("*.parquet")) for row in pyarrow.parquet.read_table(path).to_pylist()
+    ):
+        absent = {name: None for name, v in row.items() if isinstance(v, dict) and not any(v.values())}
+        packet = io.BytesIO()
+        fastavro.schemaless_writer(packet, schema, row | absent | {"mpc_orbits": None})
+        packets.append(b"\0" + (1000).to_bytes(4) + packet.getvalue())
+    return packets, schema
