@@ -3,7 +3,7 @@
     python tools/benchmark.py [--eztao PYTHON] [--alerts FOLDER_OF_FINK_PARQUET] [--scale]
 
 eztao pins old versions of NumPy and Numba, so it runs in an environment of its own, whose Python you name.
-It starts a Kafka and a Redis of its own. --scale adds the runs of 8,000 and 80,000 objects.
+It starts a Kafka and a Redis of its own. --scale adds a large training, and 8,000 and 80,000 objects.
 """
 
 import argparse
@@ -189,6 +189,8 @@ def main(eztao: Path | None, alerts: Path | None, scale: bool) -> None:
         bench.latency()
         if alerts:
             bench.ingest(alerts)
+        if scale:
+            print(f"training at the paper's size: {benchmark_kernels.paper_sized_training():.0f} s")
         for objects in (8000, 80_000) * scale:
             bench.on_servers(bench.simulate(objects, "parquet"), 1, f"scale{objects}")
 

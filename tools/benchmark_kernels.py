@@ -12,7 +12,10 @@ import numpy as np
 from scipy.optimize import fmin_powell
 from sklearn.neighbors import KernelDensity
 
+from qsostream.model.features import join
 from qsostream.model.file import default_model
+from qsostream.model.samples import describe
+from qsostream.model.training import RECIPES, train_stage
 from qsostream.pipeline.engine import Engine
 from qsostream.science.curves import Curves
 from qsostream.science.density import Density
@@ -20,6 +23,8 @@ from qsostream.science.random_walk import fit_random_walk
 from qsostream.science.structure import fit_structure
 from qsostream.surveys.detections import HEADER, MEASUREMENT, Detections, blank
 from qsostream.surveys.light_curves import LightCurves
+from qsostream.surveys.profile import load_survey
+from qsostream.surveys.simulator import simulate_objects
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import reference
@@ -136,3 +141,15 @@ def long_light_curves() -> tuple[float, float]:
 
     add(data[:5000])
     return each(add, list(data[5000:].reshape(-1, 5))) / 1000, max(excess)
+
+
+def paper_sized_training() -> float:
+    """Seconds to train the paper's recipe on as many simulated objects as it had, once their features exist."""
+    rng, population, survey = np.random.default_rng(0), default_model().population, load_survey("sdss")
+    parts = []
+    for rows in np.array_split(np.arange(PAPER_POINTS), 30):
+        made = simulate_objects(population, population.cadences, survey, rng.random(len(rows)) < 0.154, rng)
+        parts.append(describe(made.objects, rows))
+    start = time.perf_counter()
+    train_stage(join(parts), RECIPES["paper"])
+    return time.perf_counter() - start

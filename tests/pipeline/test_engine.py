@@ -2,10 +2,13 @@ import random
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from qsostream.errors import QsostreamError
 from qsostream.pipeline.messages import rescore_requests
 from qsostream.pipeline.state import States
+from qsostream.pipeline.topics import DETECTIONS, schema_of
 from qsostream.science.measures import MAX_POINTS
 from support import Memory, assert_same_catalog, message
 
@@ -108,3 +111,26 @@ def test_a_newer_or_damaged_state_is_refused_by_name(plain):
         States.unpack(["a"], [blob[:2] + b"\x02" + blob[3:]])
     with pytest.raises(QsostreamError, match="damaged"):
         States.unpack(["a"], [blob[:-1]])
+
+
+EXTREME = st.tuples(
+    st.sampled_from([40_000.001, 54_300.3, 54_300.30000001, 54_665.5, 99_000.0]),
+    st.floats(0, 30),
+    st.sampled_from([5.001, 19.0, 19.0, 19.001, 19.2, 34.999]),
+)
+
+
+@given(
+    st.lists(EXTREME, min_size=12, max_size=40),
+    st.sampled_from([1e-30, 0.02, 4.99]),
+    st.sampled_from(["sdss", "rubin"]),
+    st.floats(width=32),
+)
+def test_extreme_but_possible_values_give_a_probability_or_none(rows, error, survey, oddity):
+    record = schema_of(DETECTIONS).decode(message("a", [(t + dt, b, m) for t, dt, m in rows for b in "ugr"])[1])
+    for one in record["measurements"]:
+        one |= {"mag_err": error, "offset_ra": oddity, "offset_dec": 0.0, "airmass": oddity if oddity > 5 else 1.2}
+    memory = Memory([(b"a", schema_of(DETECTIONS).encode(record | {"survey": survey}))])
+    catalog = memory.catalog()
+    assert all(0 <= event["qso_prob"] <= 1 for event in memory.events["classifications"])
+    assert np.isfinite(catalog["qso_prob"][0]) == np.isfinite([catalog["A_g"], catalog["A_r"]]).any()

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import fastavro
@@ -18,7 +19,7 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from redis import Redis
 
 from invented_alerts import Registry
-from qsostream.errors import QsostreamError
+from qsostream.errors import QsostreamError, Unavailable
 from qsostream.pipeline.deployment import Deployment
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.topics import DETECTIONS, ELASTICC, schema_of
@@ -139,6 +140,15 @@ def test_detections_are_kept_and_a_changed_partition_count_is_refused(broker, de
     wait_until(lambda: broker.layout().partitions == 3, "the new partition")
     with pytest.raises(QsostreamError, match="now has 3 partitions, but the state was built on 2"):
         work(broker, deployment)
+
+
+@on_kafka
+def test_a_client_call_that_never_returns_is_given_up(broker, monkeypatch):
+    monkeypatch.setattr("qsostream.pipeline.kafka_client.TIMEOUT", 0.05)
+    release = threading.Event()
+    with pytest.raises(Unavailable, match="did not answer"):
+        broker.cluster.call(lambda _timeout: release.wait())
+    release.set()
 
 
 def raw_values(broker, topic):

@@ -1,3 +1,4 @@
+import re
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 )
 @click.option("--topic", metavar="PATTERN", help="A topic, or a regular expression that also picks up new ones.")
 @options.librdkafka_option("--source-option", "the source")
-@click.option("--group", help="The consumer group on the source. Default: [NAMESPACE.]qsostream.ingest.")
+@click.option("--group", help="The consumer group on the source. Default: one of its own for each destination.")
 @options.endpoint_options(redis=False)
 @options.reading_options(dates=False)
 @service_options
@@ -37,7 +38,7 @@ def command(
     Example:
       qsostream ingest --source kafka://alerts:9092 --topic 'ztf_.*_programid1' --broker kafka://localhost:9092
     """
-    from qsostream.pipeline.ingest import Ingest
+    from qsostream.pipeline.ingest import ROOMY_FETCHES, Ingest
     from qsostream.pipeline.kafka_client import Cluster
     from qsostream.pipeline.topics import prefix_of
 
@@ -45,6 +46,11 @@ def command(
     if not (topic or path):
         raise click.UsageError("Name the alerts' topic, with --topic or after the port in --source.")
     alerts, dust, broker = reading.alert_reader(), reading.dust(), endpoints.open_broker()
-    cluster = Cluster(source[: source.rindex(servers + "/" * bool(path) + path) + len(servers)], source_option)
-    group = group or source_option.get("group.id") or f"{prefix_of(endpoints.resolved().namespace)}qsostream.ingest"
+    cluster = Cluster(
+        source[: source.rindex(servers + "/" * bool(path) + path) + len(servers)], ROOMY_FETCHES | source_option
+    )
+    if not (group := group or source_option.get("group.id")):
+        # Named for the destination, so that a new deployment does not inherit another's place in the alerts.
+        destination = re.sub(r"\W", "", broker.create_topics(None).identity)[:8]
+        group = f"{prefix_of(endpoints.resolved().namespace)}qsostream.ingest.{destination}"
     serve(Ingest(cluster, topic or path, group, broker, alerts, dust), **serving)

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import io
 import os
 import signal
 import sys
@@ -54,6 +55,7 @@ def _defaults(path: Path) -> dict[str, dict[str, Any]]:
             raise QsostreamError(
                 f"{path}: '{key}' is not a setting" + "".join(f"; did you mean '{name}'?" for name in near)
             )
+        value = [f"{name}={part}" for name, part in value.items()] if isinstance(value, dict) else value
         for verb, option in takers.items():
             defaults[verb][str(option.name)] = [value] if option.multiple and not isinstance(value, list) else value
     return defaults
@@ -144,5 +146,7 @@ def main() -> None:
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that lacks Unicode
     start_logging()
     sys.exit(_run())

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 @options.model
 @click.option("--survey", multiple=True, metavar="FILE", help="The TOML profile of a survey of your own. Repeatable.")
 @options.partitions
-@click.option("--batch-size", type=click.IntRange(1, 20_000), default=4000, help="Messages a commit, at most.")
+@click.option("--batch-size", type=click.IntRange(1, 20_000), default=2000, help="Messages a commit, at most.")
 @options.catch_up
 @options.elasticc
 @click.option(

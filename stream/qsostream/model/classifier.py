@@ -20,6 +20,7 @@ PATTERNS = ("", "u", "uiz")
 _RATIO_SCALE = 4.0
 
 
+@functools.cache
 def uses_band(feature: str, bands: str) -> bool:
     return any(part in bands for part in feature.split("_") if len(part) == 1)
 

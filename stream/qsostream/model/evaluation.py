@@ -27,6 +27,7 @@ _MAGNITUDE_EDGES = np.array([14, 18, 18.5, 19, 19.5, 20, 20.5, 21, 21.5, 22, 24]
 _PROBABILITY_EDGES = np.array([0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1.001])
 _DAYS = (30, 60, 120, 365, 730, 1460, 2190, 2920, 3650)
 _EPOCHS = (10, 12, 15, 20, 30, 45, 60, 100)
+_LATE_STARTS = (150, 500)  # days; an old survey's first years are too sparse to reach the young stages
 _CHUNK = 1000
 
 
@@ -162,10 +163,14 @@ class Evaluation:
                 ] * int(own.any())
         return rows
 
-    def _nightly(self) -> Quantities:
-        parts = []
+    def _nightly(self, last_days: float = np.inf) -> Quantities:
+        """Every night's score, as if each object had first been seen so many days before its last point."""
+        curves, parts = self.objects.curves, []
+        ends = np.zeros(len(self.objects))
+        np.maximum.at(ends, curves.owners, curves.points["mjd"])
+        objects = self.objects.where(curves.points["mjd"] > ends[curves.owners] - last_days)
         for start in range(0, len(self.objects), _CHUNK):
-            some = self.objects.take(np.arange(start, min(start + _CHUNK, len(self.objects))))
+            some = objects.take(np.arange(start, min(start + _CHUNK, len(self.objects))))
             measures, owners, times = measure_nightly(some.curves, some.survey.rules)
             quantities = self._quantities(measures, some.headers[owners])
             scores = self.model.classifier.score(quantities)
@@ -246,5 +251,5 @@ class Evaluation:
             "redshifts": self.redshifts(),
             "discovery": self._discovery(nightly),
             "retractions": self._retractions(nightly),
-            "reliability": self._reliability(nightly),
+            "reliability": self._reliability(join([nightly, *map(self._nightly, _LATE_STARTS)])),
         }

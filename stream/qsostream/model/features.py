@@ -16,6 +16,7 @@ Quantities = dict[str, Array]  # one value an object under each name, NaN where 
 
 COLOURS = ("u_g", "g_r", "r_i", "i_z")
 SINGLE_COLOURS = tuple(f"single_{name}" for name in COLOURS)
+_MAIN_BANDS = np.isin(np.arange(MERGED + 1), [G, R])
 SLOPES = ("auPar", "agPar")
 
 
@@ -28,8 +29,8 @@ def quantities_of(measures: Array, ebv: Array, survey: Survey) -> Quantities:
         result |= dict(zip(names, -np.diff(mags, axis=1).T, strict=True))
     result["dereddened_i"] = mags[:, I]
     columns = {"coadd_{}": "mag", "coadd_{}_err": "mag_err", "A_{}": "A", "gamma_{}": "gamma", "n_{}": "good"}
-    for number, band in enumerate(BANDS):
-        result |= {name.format(band): measures[field][:, number] for name, field in columns.items()}
+    for name, field in columns.items():
+        result |= dict(zip(map(name.format, BANDS), measures[field].T, strict=False))
     result |= {f"{name}_gri": measures[name][:, MERGED] for name in ("drw_tau", "drw_sigma", "drw_evidence")}
     for name, number in zip(SLOPES, (U, G), strict=True):
         result[name], result[f"{name}_err"] = measures["slope"][:, number], measures["slope_err"][:, number]
@@ -38,7 +39,7 @@ def quantities_of(measures: Array, ebv: Array, survey: Survey) -> Quantities:
     result["swing"] = np.fmin(measures["swing"][:, G], measures["swing"][:, R])  # a real outburst shows in both
     # A light curve is as old as its better-sampled band of g and r; any band serves if it has neither.
     has_main = (measures["epochs"][:, [G, R]] > 0).any(axis=1, keepdims=True)
-    counted = np.isin(np.arange(MERGED + 1), [G, R]) | ~has_main
+    counted = _MAIN_BANDS | ~has_main
     result["epochs"] = (measures["epochs"] * counted).max(axis=1)
     result["baseline"] = (np.nan_to_num(measures["baseline"]) * counted).max(axis=1)
     return result
@@ -83,7 +84,7 @@ def check_features(names: Sequence[str]) -> None:
 
 
 def feature_matrix(quantities: Quantities, names: Sequence[str]) -> Array:
-    return np.stack([FEATURES[name][1](quantities[FEATURES[name][0]].astype(float)) for name in names], axis=1)
+    return np.array([FEATURES[name][1](quantities[FEATURES[name][0]].astype(float)) for name in names]).T
 
 
 def fitted_bands_needed(names: Sequence[str]) -> str:

@@ -27,7 +27,9 @@ class Choice(NamedTuple):
 def _varints(values: Array) -> Piece:
     signed = values.astype(np.int64)
     zigzag = ((signed << 1) ^ (signed >> 63)).view(np.uint64)
-    width = max((int(zigzag.max()).bit_length() + 6) // 7, 1)
+    width = (int(zigzag.max()).bit_length() + 6) // 7
+    if width <= 1:
+        return zigzag.astype(np.uint8)[:, None], True
     shifted = zigzag[:, None] >> (7 * np.arange(width, dtype=np.uint64))
     return (shifted & 127 | (shifted > 127).astype(np.uint64) << 7).astype(np.uint8), (shifted > 0) | (
         np.arange(width) == 0
@@ -76,9 +78,8 @@ def encode_columns(schema: Schema, columns: Mapping[str, Any], count: int, field
     if not count:
         return []
     pieces: list[Piece] = [(np.frombuffer(schema.header, np.uint8), True)]
-    pieces += [
-        piece for item in schema.plain["fields"][fields] for piece in _pieces(item["type"], columns[item["name"]])
-    ]
+    for item in schema.plain["fields"][fields]:
+        pieces += _pieces(item["type"], columns[item["name"]])
     width = sum(cells.shape[-1] for cells, _ in pieces)
     matrix, mask, start = np.empty((count, width), np.uint8), np.ones((count, width), bool), 0
     for cells, keep in pieces:
@@ -87,5 +88,5 @@ def encode_columns(schema: Schema, columns: Mapping[str, Any], count: int, field
         if keep is not True:
             mask[:, start:stop] = keep
         start = stop
-    data, ends = matrix[mask].tobytes(), np.cumsum(mask.view(np.uint8).sum(axis=1, dtype=np.int32)).tolist()
+    data, ends = matrix[mask].tobytes(), np.cumsum(np.count_nonzero(mask, axis=1)).tolist()
     return [data[begin:end] for begin, end in zip([0, *ends], ends, strict=False)]

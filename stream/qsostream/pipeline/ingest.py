@@ -26,6 +26,7 @@ from qsostream.surveys.dust import DustMap
 log = logging.getLogger(__name__)
 
 ALERTS = "alerts"
+ROOMY_FETCHES = {"max.partition.fetch.bytes": str(8 << 20)}  # the default holds three Rubin alerts
 _BATCH_SIZE = 200
 
 

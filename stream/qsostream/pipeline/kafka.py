@@ -6,7 +6,14 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, TopicCollection, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    ConsumerGroupState,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
 from confluent_kafka.admin import NewTopic
 
 from qsostream.errors import QsostreamError, Unavailable
@@ -125,10 +132,9 @@ class KafkaBroker:
         return self.cluster.committed(self.group_name(group), self._places(DETECTIONS))
 
     def has_members(self, group: str) -> bool:
-        name = self.group_name(group)
-        request = self.cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT)[name]
-        found = self.cluster.answer(request, harmless=KafkaError.GROUP_ID_NOT_FOUND)
-        return bool(found and found.members)
+        listing = self.cluster.answer(self.cluster.admin.list_consumer_groups(request_timeout=TIMEOUT))
+        states = [own.state for own in listing.valid if own.group_id == self.group_name(group)]
+        return bool(set(states) - {ConsumerGroupState.EMPTY, ConsumerGroupState.DEAD})
 
     def reader(self, group: str) -> KafkaReader:
         return KafkaReader(self.cluster, self.group_name(group), self._prefix + DETECTIONS, self._framing.unframe)
@@ -207,25 +213,24 @@ class KafkaPublisher:
 
     def __init__(self, broker: KafkaBroker, group: str, place: Place) -> None:
         self._broker, self._place, cluster = broker, place, broker.cluster
-        with contextlib.closing(cluster.consumer(group)) as outsider:
-            self._group = outsider.consumer_group_metadata()
         identity = {
             "transactional.id": f"{group}.{place.partition}",
             "transaction.timeout.ms": 1000 * _TRANSACTION_SECONDS,
         }
         self._producer = cluster.producer(identity)
-        with cluster.errors_named():
-            self._producer.init_transactions(2 * TIMEOUT)
-        (self.committed,) = cluster.committed(group, [place], stable=True)
+        cluster.call(self._producer.init_transactions)
+        with contextlib.closing(cluster.consumer(group)) as outsider:
+            self._group = outsider.consumer_group_metadata()
+            (self.committed,) = cluster.read_committed(outsider, [place])
 
     def commit(self, outgoing: Outgoing, offset: int) -> None:
-        with self._broker.cluster.errors_named():
-            self._producer.begin_transaction()
-            self._broker.produce(self._producer, outgoing)
-            self._producer.send_offsets_to_transaction([TopicPartition(*self._place, offset)], self._group, 2 * TIMEOUT)
-            self._producer.commit_transaction(2 * TIMEOUT)
+        cluster, producer = self._broker.cluster, self._producer
+        with cluster.errors_named():
+            producer.begin_transaction()
+            self._broker.produce(producer, outgoing)
+        cluster.call(producer.send_offsets_to_transaction, [TopicPartition(*self._place, offset)], self._group)
+        cluster.call(producer.commit_transaction)
         self.committed = offset
 
     def close(self) -> None:
-        self._producer.purge(blocking=False)
         del self._producer

@@ -1,6 +1,7 @@
 """Connections to a Kafka cluster: settings, and errors in plain words."""
 
-from collections.abc import Iterator, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
@@ -8,7 +9,6 @@ from urllib.parse import unquote
 
 from confluent_kafka import (
     Consumer,
-    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -59,6 +59,8 @@ class Cluster:
             }
             self._settings |= {"sasl.username": user, "sasl.password": password}
         self.options = {"sasl.mechanism" if key == "sasl.mechanisms" else key: value for key, value in options.items()}
+        self._watchers: dict[str, Any] = {}
+        self._watching = threading.Lock()
         self.admin: Any = self._client(AdminClient, {}, {})
         self.identity: str = self._greet()
 
@@ -109,7 +111,7 @@ class Cluster:
         defaults = {
             "fetch.wait.max.ms": 50,
             "fetch.queue.backoff.ms": 10,
-            "queued.max.messages.kbytes": 16_384,
+            "queued.min.messages": 10_000,
         }
         defaults |= {
             "session.timeout.ms": 10_000,
@@ -131,16 +133,30 @@ class Cluster:
             raise kind(f"{self.name}: {error.str()}") from exception
 
     def answer(self, request: Future[Any], harmless: int | None = None) -> Any:
-        """The result of an admin request, or None if it failed in the harmless way.
-
-        librdkafka can leave a request unanswered for ever while a group's coordinator is starting.
-        """
+        """The result of a request, or None if it failed in the harmless way."""
         with self.errors_named():
             try:
                 error = request.exception(1.5 * TIMEOUT)
             except TimeoutError:
                 raise Unavailable(f"{self.name} did not answer") from None
-            return None if error and error.args[0].code() == harmless else request.result()
+            return None if isinstance(error, KafkaException) and error.args[0].code() == harmless else request.result()
+
+    def call(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a blocking method of a client, whose last argument is a timeout, and give up if it overstays.
+
+        After a broker restart, librdkafka 2.16 can ignore the timeout for ever. The client is then left
+        behind with its thread, which is safe: its successor fences it.
+        """
+        request: Future[Any] = Future()
+
+        def attempt() -> None:
+            try:
+                request.set_result(method(*arguments, TIMEOUT))
+            except Exception as error:  # noqa: BLE001 - raised again in the caller's thread
+                request.set_exception(error)
+
+        threading.Thread(target=attempt, daemon=True).start()
+        return self.answer(request)
 
     def bounds(self, places: list[Place]) -> list[range]:
         def ask(spec: Any) -> list[int]:
@@ -155,13 +171,21 @@ class Cluster:
         with self.errors_named():
             return list(map(range, ask(OffsetSpec.earliest()), ask(OffsetSpec.latest()))) if places else []
 
-    def committed(self, group: str, places: list[Place], stable: bool = False) -> list[int | None]:
-        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*place) for place in places])
+    def read_committed(self, outsider: Any, places: list[Place]) -> list[int | None]:
+        """A group's offsets, through a consumer that has not joined it.
+
+        The admin client has a call for this, but it crashes librdkafka 2.16 while a coordinator is starting.
+        """
         with self.errors_named():
-            answer = self.admin.list_consumer_group_offsets([request], require_stable=stable, request_timeout=TIMEOUT)
-            found = {}
-            for partition in self.answer(answer[group]).topic_partitions:
-                if partition.error:
-                    raise KafkaException(partition.error)
-                found[Place(partition.topic, partition.partition)] = partition.offset
-        return [found[place] if found.get(place, -1) >= 0 else None for place in places]
+            found = outsider.committed([TopicPartition(*place) for place in places], TIMEOUT) if places else []
+            if failed := [partition.error for partition in found if partition.error]:
+                raise KafkaException(failed[0])
+        offsets = {Place(own.topic, own.partition): own.offset for own in found if own.offset >= 0}
+        return [offsets.get(place) for place in places]
+
+    def committed(self, group: str, places: list[Place]) -> list[int | None]:
+        """Without waiting for open transactions."""
+        with self._watching:
+            if group not in self._watchers:
+                self._watchers[group] = self.consumer(group, {"isolation.level": "read_uncommitted"})
+            return self.read_committed(self._watchers[group], places)

@@ -81,6 +81,8 @@ class KafkaReader:
                 )
                 if error and error.code() != KafkaError._PARTITION_EOF:
                     raise KafkaException(error)  # the caller starts again from what it has stored
+                if place not in self._positions:  # fetched before it was stopped
+                    continue
                 if (batch := batches.get(place)) is None:
                     batch = batches[place] = Batch(Place(*place), self._positions[Place(*place)])
                 if error:

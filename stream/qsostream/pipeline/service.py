@@ -41,8 +41,9 @@ class Service(ABC, Generic[OwnLane]):
         self.stopping = threading.Event()
         self.trouble = "starting"  # empty while all is well
         self.last_round = self.last_message = time.monotonic()
-        self._pool = ThreadPoolExecutor(16)
+        self._pool = ThreadPoolExecutor(8)
         self._publishing: dict[Place, Future[None]] = {}
+        self._sizes: dict[Place, int] = {}
         self._next_upkeep, self._counting = 0.0, threading.Lock()
 
     @abstractmethod
@@ -96,6 +97,9 @@ class Service(ABC, Generic[OwnLane]):
         self._follow_assignment()
         for batch in self.reader.poll(self.batch_size):
             self._settle(batch.place)
+            while sum(self._sizes[place] for place in self._publishing) > self.batch_size:  # each holds its states
+                self._settle(next(iter(self._publishing)))
+            self._sizes[batch.place] = len(batch.values)
             self._publishing[batch.place] = self._pool.submit(self.handle(self.lanes[batch.place], batch))
             self.last_message = time.monotonic()
         for place in [place for place, step in self._publishing.items() if step.done()]:

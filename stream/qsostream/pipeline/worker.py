@@ -30,7 +30,7 @@ from qsostream.surveys.profile import Survey, built_in_surveys
 log = logging.getLogger(__name__)
 
 MESSAGES = "messages"
-BATCH_SIZE = 4000
+BATCH_SIZE = 2000
 
 
 @dataclass

@@ -95,7 +95,7 @@ class Census:
 
     def number_counts(self) -> Rows:
         """Candidates per square degree and per quarter magnitude."""
-        edges, rows = np.arange(self.limits[0], self.limits[1] + COUNT_STEP / 2, COUNT_STEP), []
+        edges, rows = np.arange(self.limits[0], self.limits[1] + 1e-6, COUNT_STEP), []
         for name, (low, high) in COUNT_RANGES.items():
             counts, known = (
                 np.histogram(self._i[(self._z > low) & (self._z < high)], edges)[0],

@@ -131,7 +131,7 @@ def _completeness(axes: Any, catalog: Catalog, truth: Array) -> None:
 def _accuracy(axes: Any, catalog: Catalog, truth: Array) -> None:
     rows = _some((catalog["candidate_label"] == 1) & np.isfinite(truth))
     axes.plot([0, 5], [0, 5], color=MUTED, lw=0.8)
-    axes.plot(truth[rows], catalog["z_phot"][rows], "o", ms=2.5, mew=0, alpha=0.5, color=QUASAR)
+    axes.plot(truth[rows], catalog["z_phot"][rows], "o", ms=3.5, mew=0, alpha=0.5, color=QUASAR)
     axes.set(xlabel="known redshift", ylabel="z_phot", xlim=(0, 5), ylim=(0, 5))
 
 

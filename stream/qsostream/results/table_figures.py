@@ -68,10 +68,11 @@ def _reliability_figure(tables: dict[str, Rows], prior: float) -> Figure:
             own["observed"],
             "o-",
             color="C0" if others == "simulated" else "C1",
-            label=f"{quasars} quasars,\n{others} non-quasars",
+            label=f"{quasars} quasars, {others} non-quasars",
         )
         place.set_title(f"from {days} days, {epochs} epochs", fontsize="medium")
-        legend(place)
+    if entries := {line.get_label(): line for place in axes for line in place.lines if line.get_marker() == "o"}:
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=2, frameon=False)
     for spare in axes[len(stages) :]:
         say_instead(spare, "needs both classes") if not stages else spare.set_axis_off()
     figure.supxlabel("qso_prob")

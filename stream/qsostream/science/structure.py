@@ -105,7 +105,7 @@ def _descend(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> tuple[fl
             if trial[0] <= surface[0] + 1e-6:
                 break
             length *= 0.3
-            if gain * length < _CONVERGED / 10:
+            if not gain * length > _CONVERGED / 10:
                 return log_a, gamma, surface
         log_a, gamma, surface = next_a, next_g, trial
     return log_a, gamma, surface

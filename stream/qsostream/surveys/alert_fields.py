@@ -20,12 +20,12 @@ def stack(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]
 
 
 def band_numbers(values: Array, survey: Survey) -> Array:
-    distinct, inverse = np.unique(values, return_inverse=True)
-    names = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in distinct.tolist()]
-    numbers = [survey.band_number(name) for name in names]
-    if -1 in numbers:
-        raise BadAlert(f"{names[numbers.index(-1)]!r} is not a band of {survey.name}")
-    return np.array(numbers, np.uint8)[inverse]
+    listed = values.tolist()
+    names = {v: v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in set(listed)}
+    numbers = {value: survey.band_number(name) for value, name in names.items()}
+    if foreign := sorted(names[value] for value, number in numbers.items() if number < 0):
+        raise BadAlert(f"{foreign[0]!r} is not a band of {survey.name}")
+    return np.fromiter(map(numbers.get, listed), np.uint8, len(listed))
 
 
 def header_at(ra: float, dec: float, source_id: int) -> Array:

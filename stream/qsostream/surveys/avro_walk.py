@@ -218,6 +218,7 @@ class Walker:
         views = {"f": floats, "i": words[:, :, 0], "s": words.view(f"S{TEXT_BYTES}")[:, :, 0]}
         columns: Columns = {}
         for group, names in self._wanted.items():
-            own = np.flatnonzero(groups[:rows] == self._groups.index(group))
+            found = np.flatnonzero(groups[:rows] == self._groups.index(group))
+            own = slice(found[0], found[-1] + 1) if len(found) else slice(0)  # a field's rows are all together
             columns[group] = {name: views[kind][own, self._places[group, name]] for name, kind in names.items()}
         return columns, end

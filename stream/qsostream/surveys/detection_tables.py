@@ -71,7 +71,7 @@ def read_labels(frame: Frame, names: list[str], codes: Array, timeline: Timeline
     rows = np.flatnonzero(frame.good)
     for row in rows[np.unique(codes[rows], return_index=True)[1]]:
         note, word = timeline.notes[names[codes[row]]], labels[label_codes[row]]
-        if word.casefold() in _QUASAR_WORDS or (not word and redshifts[row] > 0):
+        if word.casefold().rstrip(".") in _QUASAR_WORDS or (not word and redshifts[row] > 0):
             note.label = QUASAR
             note.redshift = redshifts[row] if redshifts[row] > 0 else note.redshift
         elif word or is_rr_lyrae:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -28,7 +29,8 @@ class _Ambiguous(ValueError):
 
 
 def parse_number(text: str) -> float:
-    cell = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", text.strip().casefold().replace("−", "-")).lstrip("'")
+    cell = unicodedata.normalize("NFKC", text).strip().casefold().replace("−", "-").lstrip("'")
+    cell = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", cell)  # groups of thousands
     if cell in _MISSING or cell in _TRUTH:
         return _TRUTH.get(cell, math.nan)
     if "," in cell and "." in cell:  # whichever comes first groups the thousands
@@ -188,7 +190,7 @@ class Frame:
 
     def _text_cells(self, place: int) -> Any:
         try:
-            return pc.utf8_trim_whitespace(self._cells[place].cast(pa.string())).fill_null("")
+            return pc.utf8_trim_whitespace(pc.utf8_rtrim(self._cells[place].cast(pa.string()), "\0")).fill_null("")
         except pa.ArrowException as error:
             raise UnreadableFile(f"{self.source}: column {self.names[place]} holds neither text nor numbers") from error
 

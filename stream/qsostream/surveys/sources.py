@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import shutil
 import tarfile
 import tempfile
@@ -57,17 +58,20 @@ def encoding_of(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+def undecodable_handling(encoding: str) -> str:
+    return "surrogateescape" if encoding == "utf-8-sig" else "replace"
 
 
-LEGACY_BYTES = "qsostream-cp1252"  # bytes that are not Unicode are read as Western European
-codecs.register_error(LEGACY_BYTES, _as_windows_1252)
+def mend_legacy_bytes(text: str) -> str:
+    """Read as Windows-1252 the bytes that were not UTF-8."""
+    if text.isascii():
+        return text
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
 
 
 def decode_text(data: bytes) -> str:
-    return data.decode(encoding_of(data), LEGACY_BYTES)
+    encoding = encoding_of(data)
+    return mend_legacy_bytes(data.decode(encoding, undecodable_handling(encoding)))
 
 
 def _is_litter(name: str) -> bool:

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +14,10 @@ import pyarrow.csv
 
 from qsostream.surveys.columns import count_known, without_units
 from qsostream.surveys.frame import Frame
-from qsostream.surveys.sources import LEGACY_BYTES, Source, UnreadableFile, encoding_of
+from qsostream.surveys.sources import Source, UnreadableFile, encoding_of, mend_legacy_bytes, undecodable_handling
 from qsostream.surveys.tally import BAD_ROWS, Tally
+
+log = logging.getLogger(__name__)
 
 _HEADER_SEARCH = 200  # lines
 _BLOCK = 1 << 23  # characters
@@ -105,12 +108,13 @@ def _parse_by_line(block: str, header: _Header, first: int, name: str, tally: Ta
 
 
 def read_text_frames(source: Source, tally: Tally) -> Iterator[Frame]:
-    text = io.TextIOWrapper(source.stream, encoding_of(source.head), LEGACY_BYTES)
+    encoding, guessed = encoding_of(source.head), False
+    text = io.TextIOWrapper(source.stream, encoding, undecodable_handling(encoding))
     try:
         top = list(itertools.islice(text, _HEADER_SEARCH))
         if re.match(r"\s*<(!doctype|html|head|body|\?xml)", "".join(top[:20]), re.IGNORECASE):
             raise UnreadableFile(f"{source.name} is an HTML or XML page, not data; a download probably failed")
-        header = _find_header(top)
+        header = _find_header([mend_legacy_bytes(line) for line in top])
         if header is None:
             what = "has no header line that names known columns" if "".join(top).strip() else "is empty"
             raise UnreadableFile(f"{source.name} {what}")
@@ -118,6 +122,10 @@ def read_text_frames(source: Source, tally: Tally) -> Iterator[Frame]:
         if not block:
             yield _parse_by_line("", header, first, source.name, tally)
         while block:
+            if (mended := mend_legacy_bytes(block)) != block and not guessed:
+                log.warning("%s is not UTF-8, so it is read as Windows-1252; check any ids with accents", source.name)
+                guessed = True
+            block = mended
             block += "" if block.endswith("\n") else "\n"
             count = block.count("\n")
             if cells := _parse_regular(block, header):

@@ -35,7 +35,7 @@ function axis(values, from, to) {
 }
 
 function showCurves(button) {
-  const bands = Object.keys(colours).filter((band) => band in curves[button.dataset.curve]);
+  const bands = [..."ugrizy"].filter((band) => band in curves[button.dataset.curve]);
   const pointsOf = (band) => curves[button.dataset.curve][band];
   const all = bands.flatMap(pointsOf);
   const x = axis(all.map((point) => point[0]), 60, 850), y = axis(all.map((point) => point[1]), 30, 375);

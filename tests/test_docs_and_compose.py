@@ -1,0 +1,46 @@
+"""The commands in the compose file and in the docs must at least be ones that the command line accepts."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import yaml
+
+from qsostream.cli.main import qsostream
+
+ROOT = Path(__file__).parents[1]
+SERVICES = yaml.safe_load((ROOT / "compose/compose.yaml").read_text())["services"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def parse(verb, *arguments):
+    return qsostream.get_command(None, verb).make_context(verb, list(arguments)).params
+
+
+@pytest.mark.parametrize("name", ["worker", "replay"])
+def test_compose_commands_and_variables_are_understood(name, monkeypatch):
+    for variable, value in SERVICES[name]["environment"].items():
+        monkeypatch.setenv(variable, value)
+    command = [re.sub(r"\$\{\w+:-(.*)\}", r"\1", word) for word in SERVICES[name]["command"]]
+    assert parse(*command)["broker"] == "kafka://kafka:29092"
+    assert (ROOT / "compose" / SERVICES[name]["build"]["context"] / SERVICES[name]["build"]["dockerfile"]).exists()
+
+
+def test_compose_publishes_ports_on_loopback_only():
+    ports = [port for service in SERVICES.values() for port in service.get("ports", ())]
+    assert ports and all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def test_every_command_in_the_docs_and_the_help_parses():
+    helps = [qsostream.get_command(None, verb).help for verb in qsostream.list_commands(None)]
+    text = "\n".join([*(page.read_text("utf-8") for page in PAGES), *helps]).replace("\\\n", " ")
+    commands = re.findall(r"(?m)^ *qsostream ([a-z-]+\b[^|&\n]*)$", text)
+    assert len(commands) > 40
+    for command in commands:
+        parse(*shlex.split(command, comments=True))
+
+
+def test_links_in_the_docs_lead_somewhere():
+    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\(([^):#]+)", page.read_text("utf-8"))]
+    assert links and [link for link in links if not link.exists()] == []

@@ -1,0 +1,73 @@
+"""What a released version stored must open whole. Each folder in formats/ is one such version's, all simulated."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import fastavro
+import numpy as np
+import pytest
+
+import qsostream
+from qsostream.model.file import load_model
+from qsostream.pipeline.outbox import unpack_outbox
+from qsostream.pipeline.topics import TOPICS, header_of, schema_of
+from support import EVENT_TOPICS, cli, one_line_error
+
+SAMPLES = sorted((Path(__file__).parent / "formats").iterdir(), key=lambda path: int(path.name))
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
+def stored(request, tmp_path):
+    with tarfile.open(request.param / "stored.tar.xz") as archive:
+        archive.extractall(tmp_path, **({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
+    return tmp_path
+
+
+def event_ids(run):
+    return [
+        e.event_id for topic in EVENT_TOPICS for e in qsostream.subscribe(topic, run, from_start=True, until_idle=0)
+    ]
+
+
+def test_state_model_and_outbox_open_whole(stored):
+    cli("catalog", "--run", stored / "run", "--out", stored / "now.fits")
+    then, now = qsostream.read_catalog(stored / "run"), qsostream.read_catalog(stored / "now.fits")
+    assert list(now["id"]) == list(then["id"]) and set(then.colnames) <= set(now.colnames)
+    for name in ("ra", "n_g", "coadd_g", "A_g", "gamma_r", "agPar", "qso_prob", "z_phot"):
+        np.testing.assert_allclose(now[name], then[name], atol=2e-3)
+    assert load_model(stored / "model.npz").id == then["model_id"][0]
+    assert unpack_outbox((stored / "outbox").read_bytes()) == {
+        "photoz": [(b"key", b"value")],
+        "dead-letters": [(None, b"")],
+    }
+
+
+def test_a_stored_run_goes_on_with_the_event_ids_of_a_new_one(stored):
+    before = event_ids(stored / "run")
+    for out in ("run", "new"):
+        cli("run", stored / "simulated.csv", "--out", stored / out, "--model", stored / "model.npz", "--workers", 1)
+    assert before and set(before) < set(event_ids(stored / "run"))
+    assert sorted(event_ids(stored / "run")) == sorted(event_ids(stored / "new"))
+
+
+@pytest.mark.parametrize("topic", TOPICS)
+def test_todays_schemas_read_every_stored_record(stored, topic):
+    paths = list((stored / "run/topics" / topic).glob("*.avro"))
+    assert paths
+    for path in paths:
+        with path.open("rb") as old, path.open("rb") as resolved:
+            for was, now in zip(fastavro.reader(old), fastavro.reader(resolved, schema_of(topic).parsed), strict=True):
+                assert str(was) == str({name: now[name] for name in was})
+
+
+def test_every_schema_in_use_has_a_sample():
+    sampled = {header_of(json.loads(path.read_bytes())) for path in SAMPLES[-1].glob("schemas/*.avsc")}
+    assert sampled == {schema_of(topic).header for topic in TOPICS}, "run tools/format_sample.py"
+
+
+@pytest.mark.parametrize("file", ["run.json", "groups/qsostream/layout.json"])
+def test_a_newer_folder_is_refused_by_name(stored, file):
+    path = stored / "run" / file
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 99}))
+    assert "has format version 99" in one_line_error("status", "--run", stored / "run")

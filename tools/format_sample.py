@@ -1,0 +1,56 @@
+"""Keep a small sample of everything that users store, for tests/test_formats.py to open in later releases.
+
+    python tools/format_sample.py tests/formats/NEW_NUMBER
+
+Run it whenever a format or a schema gets a new version. Never change or remove an old sample.
+"""
+
+import dataclasses
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+from qsostream.model.file import load_model
+from qsostream.pipeline.endpoints import Endpoints
+from qsostream.pipeline.outbox import pack_outbox
+from qsostream.pipeline.topics import DETECTIONS
+from servers import QSOSTREAM
+
+
+def main(sample: Path) -> None:
+    sample.mkdir(parents=True)
+    shutil.copytree(Path(__file__).parents[1] / "schemas", sample / "schemas")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+
+        def call(command: str) -> None:
+            subprocess.run([*QSOSTREAM, *command.split()], cwd=folder, check=True, capture_output=True)
+
+        call("simulate --objects 120 --quasar-share 0.5 --out training.csv")
+        call("train training.csv training.truth.csv --recipe paper --out model.npz")
+        model = load_model(folder / "model.npz")
+        few = dataclasses.replace(model.population.cadences, points=model.population.cadences.points[:5])
+        small = {
+            name: value[:5] for name, value in vars(model.population).items() if name.startswith(("star", "quasar"))
+        }
+        population = dataclasses.replace(model.population, cadences=few, **small)
+        (folder / "model.npz").write_bytes(dataclasses.replace(model, population=population).content)
+        call("simulate --objects 3 --quasar-share 0.7 --seed 1 --out simulated.csv")
+        run = "run simulated.csv --end 53800 --model model.npz --out run --partitions 2 --workers 1 --elasticc"
+        call(run)
+        broker = Endpoints(run=folder / "run").open_broker()
+        broker.send({DETECTIONS: [(b"key", b"not Avro")]})
+        call(run)
+        (folder / "outbox").write_bytes(pack_outbox({"photoz": [(b"key", b"value")], "dead-letters": [(None, b"")]}))
+        for litter in ("training.csv", "training.truth.csv", "run/report.html", "run/state/redis.log"):
+            (folder / litter).unlink()
+        with tarfile.open(sample / "stored.tar.xz", "w:xz") as archive:
+            for path in sorted(folder.iterdir()):
+                archive.add(path, path.name)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
