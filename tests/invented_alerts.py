@@ -24,12 +24,7 @@ def rubin_schema(**more):
     return _record(
         "alert",
         diaSource=_record(
-            "source",
-            diaSourceId="long",
-            diaObjectId="long",
-            forced_PsfFlux_flag="boolean",
-            **shared,
-            **floats,
+            "source", diaSourceId="long", diaObjectId="long", forced_PsfFlux_flag="boolean", **shared, **floats
         ),
         prvDiaSources={"type": "array", "items": "source"},
         prvDiaForcedSources={"type": "array", "items": _record("forced", **shared)},

@@ -68,10 +68,7 @@ def measured(own, survey=SDSS):
 
 def message(object_id="a", measurements=((54300.3, "g", 19.0),), **header):
     """A detections record, written by fastavro."""
-    unknown = dict.fromkeys(("seeing", "offset_ra", "offset_dec"), np.nan) | {
-        "flagged": False,
-        "unforced": False,
-    }
+    unknown = dict.fromkeys(("seeing", "offset_ra", "offset_dec"), np.nan) | {"flagged": False, "unforced": False}
     rows = [
         {"mjd": t, "band": band, "mag": mag, "mag_err": 0.02, "airmass": 1.2} | unknown for t, band, mag in measurements
     ]
@@ -106,10 +103,7 @@ class Memory:
     def catalog(self, external=None):
         ids = sorted(self.stored)
         return catalog_rows(
-            States.unpack(ids, [self.stored[n] for n in ids]),
-            self.engine.model,
-            self.engine.surveys,
-            external,
+            States.unpack(ids, [self.stored[n] for n in ids]), self.engine.model, self.engine.surveys, external
         )
 
     def sorted_events(self):

@@ -14,6 +14,7 @@ import numpy as np
 from independent_stars import SHARES, Observer, has_ultraviolet_excess, unseen_magnitudes
 from qsostream.cli.terminal import print_table
 from qsostream.model.evaluation import Evaluation, selected_in_bins
+from qsostream.model.evaluation_in_time import tables_in_time
 from qsostream.model.file import Model, load_model
 from qsostream.science.curves import Curves, join_records
 from qsostream.science.details import band_details
@@ -41,7 +42,8 @@ def with_bands(objects: LightCurves, bands: list[int]) -> LightCurves:
 def selected(model: Model, objects: LightCurves) -> str:
     """Of those scored: the count over 0.5, its share, and the share with candidate_label 1."""
     result = Evaluation(model, objects)
-    either, scored = result.selected | selected_in_bins(model.classifier, result.scores), result.scored.sum()
+    either = result.selected | selected_in_bins(model.classifier, result.scores)
+    scored = result.scored.sum()
     return f"{result.selected.sum()}/{scored} = {result.selected.sum() / scored:.2%} ({either.sum() / scored:.2%})"
 
 
@@ -74,11 +76,7 @@ def selection(model: Model, unseen: LightCurves, data: Path) -> None:
     }
     print_table(
         [
-            {
-                "light curves": n,
-                "real quasars": selected(model, q),
-                "simulated stars": selected(model, s) if s else "",
-            }
+            {"light curves": n, "real quasars": selected(model, q), "simulated stars": selected(model, s) if s else ""}
             for n, (q, s) in cases.items()
         ]
     )
@@ -94,7 +92,8 @@ def selection(model: Model, unseen: LightCurves, data: Path) -> None:
     counts = (own.sum() for own in (transients.scored, transients.scores.unusual, transients.selected))
     print("Simulated supernovae: {} scored, {} unusual, {} selected".format(*counts))
     print_table(Evaluation(model, quasars).redshifts() + Evaluation(model, one_season(quasars)).redshifts())
-    tables = Evaluation(model, joined(quasars, stars.take(np.arange(0, STARS, 3)))).tables()
+    together = Evaluation(model, joined(quasars, stars.take(np.arange(0, STARS, 3))))
+    tables = together.tables() | tables_in_time(together)
     for name in ("methods", "discovery", "retractions"):
         print_table(tables[name])
     gaps = [abs(row["predicted"] - row["observed"]) for row in tables["reliability"] if row["objects"] >= 50]

@@ -103,12 +103,7 @@ class Bench:
         size, visits = (client.info()["used_memory"] - empty) / counts["objects"], counts["messages"]
         more = f"; worker {memory:.0f} MB, replay {replay_memory:.0f} MB, "
         more += f"Redis {size:,.0f} B an object of {visits / counts['objects']:.0f} visits"
-        self.say(
-            f"{workers} on Kafka and Redis, {counts['objects']:,} objects, whole process",
-            seconds,
-            visits,
-            more,
-        )
+        self.say(f"{workers} on Kafka and Redis, {counts['objects']:,} objects, whole process", seconds, visits, more)
 
     def state_size(self) -> None:
         deployment = Deployment(self.redis, "one")
@@ -124,10 +119,8 @@ class Bench:
             for record, now in zip(encode_detections(batch), batch.newest(), strict=True)
         ]
         history, live = messages[: -rate * seconds], messages[-rate * seconds :]
-        broker, deployment = (
-            Endpoints(self.kafka, namespace="latency").open_broker(),
-            Deployment(self.redis, "latency"),
-        )
+        broker = Endpoints(self.kafka, namespace="latency").open_broker()
+        deployment = Deployment(self.redis, "latency")
         broker.create_topics(None)
         broker.send({DETECTIONS: [record for record, _ in history]})
         places = ("--broker", self.kafka, "--redis", self.redis, "--namespace", "latency")
@@ -160,14 +153,7 @@ class Bench:
         for _ in range(copies):
             broker.send({"alerts": [(None, packet) for packet in packets]})
         for processes in (1, 2):
-            places = (
-                "--source",
-                f"{self.kafka}/alerts",
-                "--broker",
-                self.kafka,
-                "--namespace",
-                f"ingest{processes}",
-            )
+            places = ("--source", f"{self.kafka}/alerts", "--broker", self.kafka, "--namespace", f"ingest{processes}")
             rate = copies * len(packets) / timed("ingest", *places, "--until-idle", 0, copies=processes)[0]
             print(
                 f"{processes} ingest on real Rubin alerts, whole process: "

@@ -96,17 +96,10 @@ def kernels(objects: LightCurves, eztao_python: Path | None) -> Iterator[tuple[s
     )
     points, queries = paper_sized_set()
     ours, peer = Density(points, np.full(8, 0.15)), KernelDensity(bandwidth=0.15).fit(points)
-    times = (
-        each(ours.log_density, [queries], 5) / len(queries),
-        each(peer.score_samples, [queries]) / len(queries),
-    )
+    times = (each(ours.log_density, [queries], 5) / len(queries), each(peer.score_samples, [queries]) / len(queries))
     yield "KDE, 85,901 points, against scikit-learn", *times
     peer = KernelDensity(bandwidth=0.15, rtol=2e-3).fit(points)
-    yield (
-        "the same, with scikit-learn at our tolerance",
-        times[0],
-        each(peer.score_samples, [queries]) / len(queries),
-    )
+    yield ("the same, with scikit-learn at our tolerance", times[0], each(peer.score_samples, [queries]) / len(queries))
     if eztao_python:
         listed = json.dumps([np.array(curve).tolist() for curve in curves[:30]])
         theirs = float(
@@ -120,12 +113,10 @@ def long_light_curves() -> tuple[float, float]:
     rng, engine, excess = np.random.default_rng(0), Engine(default_model()), []
     times = np.sort(52_000 + 3650 * rng.random(1050))
     data = blank(MEASUREMENT, 5 * len(times))
-    data["mjd"], data["band"], data["mag_err"], data["airmass"] = (
-        times.repeat(5),
-        np.tile(range(5), len(times)),
-        0.03,
-        1.2,
-    )
+    data["mjd"] = times.repeat(5)
+    data["band"] = np.tile(range(5), len(times))
+    data["mag_err"] = 0.03
+    data["airmass"] = 1.2
     for _ in range(5):
         walk = np.cumsum(rng.normal(0, 0.12 * np.sqrt(np.diff(times, prepend=times[0]) / 365)))
         data["mag"] = 19 + walk.repeat(5) + rng.normal(0, 0.03, len(data))

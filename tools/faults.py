@@ -127,12 +127,7 @@ def main(path: Path, objects: int, kills: int, workers: int, seed: int) -> bool:
         expected, expected_catalog = outcome(*calm, folder / "calm.fits")
 
         trial = Trial(folder, workers, rng, stack)
-        faults = [trial.kill] * kills + [
-            trial.freeze,
-            trial.restart_broker,
-            trial.restart_redis,
-            trial.wipe_redis,
-        ]
+        faults = [trial.kill] * kills + [trial.freeze, trial.restart_broker, trial.restart_redis, trial.wipe_redis]
         rng.shuffle(faults)
         edges = np.linspace(0, len(records), len(faults) + 1).astype(int)
         for fault, start, stop in zip(faults, edges, edges[1:], strict=False):

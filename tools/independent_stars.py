@@ -78,10 +78,8 @@ class Observer:
         stars.headers["ebv"], stars.headers["simulated"], stars.labels = 0.03, True, np.full(count, "star")
         stars.redshifts = np.full(count, np.nan)
         points, owners = stars.curves.points, stars.curves.owners
-        amplitudes, periods = (
-            (rng.random(count) < PULSATING) * rng.uniform(0.02, 0.3, count),
-            10 ** rng.uniform(-1, 1.3, count),
-        )
+        amplitudes = (rng.random(count) < PULSATING) * rng.uniform(0.02, 0.3, count)
+        periods = 10 ** rng.uniform(-1, 1.3, count)
         mags = means[owners, points["band"]] + amplitudes[owners] * np.sin(2 * np.pi * points["mjd"] / periods[owners])
         errors = self._errors(stars.curves, mags)
         return self._observed(stars, mags, errors, errors)

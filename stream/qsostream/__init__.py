@@ -9,16 +9,7 @@ from typing import TYPE_CHECKING, Any
 from qsostream.errors import QsostreamError
 
 if TYPE_CHECKING:
-    from qsostream.api import (
-        Candidate,
-        Classification,
-        DeadLetter,
-        Photoz,
-        Verdict,
-        classify,
-        read_catalog,
-        subscribe,
-    )
+    from qsostream.api import Candidate, Classification, DeadLetter, Photoz, Verdict, classify, read_catalog, subscribe
 
 __all__ = [
     "Candidate",

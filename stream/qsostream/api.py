@@ -67,7 +67,8 @@ def classify(
     if len(timeline.object_ids) > 1:
         raise QsostreamError(f"the light curve holds {len(timeline.object_ids)} objects; classify takes one")
     timeline.tally.announce()
-    engine, stored = Engine(load_model(model), timeline.surveys, catch_up=True), [None]
+    engine = Engine(load_model(model), timeline.surveys, catch_up=True)
+    stored = [None]
     for detections in timeline.messages():
         states = engine.process(stored, detections).states
         stored = states.pack()  # type: ignore[assignment]

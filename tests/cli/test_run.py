@@ -62,16 +62,7 @@ def test_a_killed_run_resumes_to_the_same_result(survey, finished_run, tmp_path,
 
 def test_a_live_run_can_be_looked_at_but_not_joined_and_ctrl_c_ends_it_cleanly(survey, tmp_path):
     process = spawn(
-        "run",
-        survey,
-        "--out",
-        tmp_path,
-        "--workers",
-        1,
-        "--speed",
-        1,
-        stderr=subprocess.PIPE,
-        start_new_session=True,
+        "run", survey, "--out", tmp_path, "--workers", 1, "--speed", 1, stderr=subprocess.PIPE, start_new_session=True
     )
     wait_until(lambda: list(tmp_path.glob("topics/detections/*.avro")), "the first message")
     children = psutil.Process(process.pid).children(recursive=True)
@@ -95,18 +86,7 @@ def test_new_input_is_added_and_old_input_changes_nothing(survey, finished_run, 
 
 
 def test_real_servers_give_the_same_catalog(survey, finished_run, kafka_url, redis, namespace, tmp_path):
-    cli(
-        "run",
-        survey,
-        "--out",
-        tmp_path,
-        "--broker",
-        kafka_url,
-        "--redis",
-        redis.url,
-        "--namespace",
-        namespace,
-    )
+    cli("run", survey, "--out", tmp_path, "--broker", kafka_url, "--redis", redis.url, "--namespace", namespace)
     assert (tmp_path / "catalog.fits").read_bytes() == (finished_run / "catalog.fits").read_bytes()
     assert "Lag           0" in cli("status", "--run", tmp_path, "--over", 0.01).stdout
     assert "another --namespace" in one_line_error("run", survey, "--out", tmp_path, "--namespace", "other")

@@ -58,10 +58,7 @@ def test_flags_beat_variables_which_beat_the_file(finished_run, tmp_path):
 
     def count(*flags, **variables):
         lines = cli(
-            "subscribe",
-            "photoz",
-            *flags,
-            env=os.environ | {"QSOSTREAM_CONFIG": str(tmp_path / "s.toml")} | variables,
+            "subscribe", "photoz", *flags, env=os.environ | {"QSOSTREAM_CONFIG": str(tmp_path / "s.toml")} | variables
         ).stdout
         return len(lines.splitlines())
 
@@ -81,7 +78,8 @@ def test_subscribe_gives_the_same_events_as_a_feed_as_json_and_in_python(finishe
 
 
 def test_filters_let_retractions_through():
-    event, filters = {"ra": 1.0, "dec": 0.0, "qso_prob": 0.2, "z_phot": 1.0}, Filters(min_prob=0.9, max_z=0.5)
+    event = {"ra": 1.0, "dec": 0.0, "qso_prob": 0.2, "z_phot": 1.0}
+    filters = Filters(min_prob=0.9, max_z=0.5)
     assert not filters.admit(event) and filters.admit(event | {"status": "retracted"})
     assert filters.admit(event | {"qso_prob": 0.95, "z_phot": 0.5}) and not filters.admit(
         event | {"qso_prob": 0.95, "z_phot": None}
@@ -134,11 +132,7 @@ def test_classify_gives_what_the_stream_gives(survey, finished_run, convert):
     table, row = pd.read_csv(survey), qsostream.read_catalog(finished_run)[3]
     own = table[table["object_id"] == row["id"]].drop(columns=["object_id", "ra", "dec"])
     verdict = qsostream.classify(convert(own), ra=row["ra"], dec=row["dec"])
-    assert (verdict.qso_prob, verdict.z_phot, verdict.row["A_g"]) == (
-        row["qso_prob"],
-        row["z_phot"],
-        row["A_g"],
-    )
+    assert (verdict.qso_prob, verdict.z_phot, verdict.row["A_g"]) == (row["qso_prob"], row["z_phot"], row["A_g"])
     with pytest.raises(qsostream.QsostreamError, match="holds 40 objects"):
         qsostream.classify(convert(table))
 
@@ -188,10 +182,8 @@ def test_rescore_rolls_a_model_over_a_running_stream(
     broker, broker_url, deployment, redis, namespace, records, paper_model
 ):
     broker.send({DETECTIONS: records[:-20]})
-    places, new = (
-        ("--broker", broker_url, "--redis", redis.url, "--namespace", namespace),
-        load_model(paper_model),
-    )
+    places = ("--broker", broker_url, "--redis", redis.url, "--namespace", namespace)
+    new = load_model(paper_model)
     with running(Worker(broker, deployment, WorkerOptions())) as worker:
         wait_until(worker.caught_up, "the first messages")
         cli("rescore", "--model", paper_model, *places)

@@ -32,10 +32,8 @@ def scored(means, changes, bands="ugriz", times=SEASON):
 
 
 def test_probabilities_are_within_a_thousandth_of_the_exact_sum(objects):
-    classifier, scores = (
-        default_model().classifier,
-        Evaluation(default_model(), objects.where(objects.curves.points["mjd"] > 54_000)).scores,
-    )
+    classifier = default_model().classifier
+    scores = Evaluation(default_model(), objects.where(objects.curves.points["mjd"] > 54_000)).scores
     rows = np.flatnonzero((scores.stage >= 0) & ~scores.unusual & np.isfinite(scores.features).all(axis=1))
     for row in rows[np.argsort(np.abs(scores.probability[rows] - 0.5))[:25]]:
         stage = classifier.stages[scores.stage[row]]

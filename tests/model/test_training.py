@@ -21,10 +21,8 @@ def test_cleaning_removes_the_quasars_among_the_non_quasars():
 
 
 def test_redshift_bins_are_closed_above_and_drop_five_sigma_outliers():
-    redshifts, colours = (
-        np.array([0.4, 0.6, 0.61, 4.0, 4.1, np.nan, *[1.1] * 100]),
-        np.random.default_rng(0).normal(size=(106, 4)),
-    )
+    redshifts = np.array([0.4, 0.6, 0.61, 4.0, 4.1, np.nan, *[1.1] * 100])
+    colours = np.random.default_rng(0).normal(size=(106, 4))
     colours[-1, 2] = 40
     bins = self_test.redshift_bins(redshifts, colours).tolist()
     assert bins == [OUTSIDE_BINS, 0, 1, 17, OUTSIDE_BINS, OUTSIDE_BINS, *[3] * 99, BIN_OUTLIER]

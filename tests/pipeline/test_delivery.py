@@ -172,13 +172,7 @@ def test_bad_messages_become_dead_letters_and_the_sum_holds(broker, deployment):
     work(broker, deployment)
     assert sorted(letter["value"] for letter in published(broker, [DEAD_LETTERS])) == sorted(bad)
     counts = totals(deployment)
-    assert [counts[name] for name in ("messages", "applied", "repeats", "skipped", "dead_letters")] == [
-        8,
-        1,
-        1,
-        1,
-        5,
-    ]
+    assert [counts[name] for name in ("messages", "applied", "repeats", "skipped", "dead_letters")] == [8, 1, 1, 1, 5]
 
 
 def test_messages_keyed_another_way_are_sent_to_their_own_partition(broker, deployment, records, calm):

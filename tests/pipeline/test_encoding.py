@@ -18,11 +18,7 @@ from support import message
 
 KINDS = {"text": "string", "whole": "long", "flag": "boolean", "wide": "double", "maybe": ["null", "float"]}
 KINDS |= {"list": {"type": "array", "items": "float"}, "names": {"type": "array", "items": "string"}}
-PLAIN = {
-    "type": "record",
-    "name": "row",
-    "fields": [{"name": name, "type": kind} for name, kind in KINDS.items()],
-}
+PLAIN = {"type": "record", "name": "row", "fields": [{"name": name, "type": kind} for name, kind in KINDS.items()]}
 SINGLES = st.floats(width=32, allow_nan=False)
 ROWS = st.tuples(
     st.text(max_size=90), st.integers(-(2**63), 2**63 - 1), st.booleans(), st.floats(allow_nan=False),
@@ -34,11 +30,7 @@ ROWS = st.tuples(
 def test_columns_encode_to_the_bytes_that_fastavro_writes(rows):
     schema, names = Schema(PLAIN, fastavro.parse_schema(PLAIN), b"0123456789"), [[], ["a", "bc"]]
     texts, wholes, flags, wides, maybes, lists, codes = zip(*rows, strict=True)
-    columns = [
-        [text.encode() for text in texts],
-        *map(np.array, (wholes, flags, wides)),
-        np.array(maybes, float),
-    ]
+    columns = [[text.encode() for text in texts], *map(np.array, (wholes, flags, wides)), np.array(maybes, float)]
     columns += [np.array([own or [np.nan] * 2 for own in lists]), Choice(names, np.array(codes))]
     expected = [schema.encode(dict(zip(KINDS, (*row[:-1], names[row[-1]]), strict=True))) for row in rows]
     assert encode_columns(schema, dict(zip(KINDS, columns, strict=True)), len(rows)) == expected

@@ -67,10 +67,7 @@ def test_every_visit_from_the_tenth_is_scored():
 
 
 def test_conflicting_copies_resolve_the_same_way_in_either_order():
-    copies = [
-        message("a", [(54_300.3, "g", 19.0)], ra=10.0, ebv=0.1),
-        message("a", [(54_300.3, "g", 19.1)], ra=10.001),
-    ]
+    copies = [message("a", [(54_300.3, "g", 19.0)], ra=10.0, ebv=0.1), message("a", [(54_300.3, "g", 19.1)], ra=10.001)]
     assert Memory(copies, 1).stored == Memory(copies[::-1], 1).stored
 
 
@@ -99,10 +96,7 @@ def test_one_id_cannot_belong_to_two_surveys():
 def test_a_request_to_rescore_is_silent_if_the_model_is_the_same_or_the_object_unknown(records):
     memory = Memory(records[-600:])
     result = memory.feed(rescore_requests([*memory.stored, "stranger"]))
-    assert not result.events and (result.counts["repeats"], result.counts["skipped"]) == (
-        len(memory.stored),
-        1,
-    )
+    assert not result.events and (result.counts["repeats"], result.counts["skipped"]) == (len(memory.stored), 1)
 
 
 def test_a_newer_or_damaged_state_is_refused_by_name(plain):

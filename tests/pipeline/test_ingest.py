@@ -162,20 +162,9 @@ def test_real_alerts_shuffled_over_kafka_give_the_catalog_of_the_files(
 def test_a_rehearsal_in_rubins_format_carries_the_light_curves(
     rubin_extra, survey, kafka_url, namespace, broker, deployment
 ):
-    cli(
-        "replay",
-        survey,
-        "--broker",
-        kafka_url,
-        "--as-rubin",
-        f"{namespace}_1",
-        "--start",
-        54_300,
-        "--partitions",
-        2,
-    )
+    cli("replay", survey, "--broker", kafka_url, "--as-rubin", f"{namespace}_1", "--start", 54_300, "--partitions", 2)
     places = ("--broker", kafka_url, "--namespace", namespace, "--survey", "sdss")
-    cli("ingest", "--source", kafka_url, "--topic", f"{namespace}_.*", *places, "--until-idle", 0)
+    cli("ingest", "--source", kafka_url, "--topic", f"{namespace}.*", *places, "--until-idle", 0)
     work(broker, deployment)
     messages = list(read_topic(broker, DETECTIONS, True, 0.3))
     direct = Memory(records_of(survey))

@@ -25,17 +25,7 @@ from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.topics import DETECTIONS, ELASTICC, schema_of
 from qsostream.results.catalog import build_catalog
 from servers import KAFKA_TOOL, RedisServer, free_port, wait_until
-from support import (
-    Memory,
-    assert_same_catalog,
-    cli,
-    http_server,
-    message,
-    need,
-    one_line_error,
-    published,
-    work,
-)
+from support import Memory, assert_same_catalog, cli, http_server, message, need, one_line_error, published, work
 
 on_kafka = pytest.mark.parametrize("broker_url", ["kafka"], indirect=True)
 on_folder = pytest.mark.parametrize("broker_url", ["folder"], indirect=True)
@@ -64,22 +54,11 @@ def test_redis_with_a_password_over_tls(tmp_path):
     request = shlex.split("openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost")
     request += ["-addext", "subjectAltName=IP:127.0.0.1"]
     subprocess.run([*request, "-keyout", key, "-out", certificate], check=True, capture_output=True)
-    settings = [
-        "--port",
-        "0",
-        "--tls-port",
-        str(port),
-        "--tls-cert-file",
-        str(certificate),
-        "--tls-key-file",
-        str(key),
-    ]
+    settings = ["--port", "0", "--tls-port", str(port), "--tls-cert-file", str(certificate), "--tls-key-file", str(key)]
     settings += ["--tls-auth-clients", "no", "--requirepass", "open-sesame"]
     with contextlib.closing(RedisServer(tmp_path, *settings, binary="redis-server", port=port)):
-        url, broker = (
-            f"rediss://:open-sesame@127.0.0.1:{port}?ssl_ca_certs={certificate}",
-            Endpoints(str(tmp_path / "b")).open_broker(),
-        )
+        url = f"rediss://:open-sesame@127.0.0.1:{port}?ssl_ca_certs={certificate}"
+        broker = Endpoints(str(tmp_path / "b")).open_broker()
         broker.create_topics(1)
         broker.send({DETECTIONS: [message()]})
         work(broker, Deployment(url))
@@ -99,10 +78,8 @@ def test_a_three_node_redis_cluster_gives_the_same_catalog(tmp_path, records):
             nodes[-1][0].execute_command("CLUSTER", "ADDSLOTSRANGE", 16384 * number // 3, 16384 * (number + 1) // 3 - 1)
             nodes[-1][0].execute_command("CLUSTER", "MEET", "127.0.0.1", nodes[0][1], nodes[0][1] + 1)
         wait_until(lambda: all(node.cluster("INFO")["cluster_state"] == "ok" for node, _ in nodes), "the cluster")
-        broker, deployment = (
-            Endpoints(str(tmp_path / "broker")).open_broker(),
-            Deployment(f"redis://127.0.0.1:{port}"),
-        )
+        broker = Endpoints(str(tmp_path / "broker")).open_broker()
+        deployment = Deployment(f"redis://127.0.0.1:{port}")
         everything = [*records, message("{braces}"), message("a:b c")]
         broker.create_topics(8)
         broker.send({DETECTIONS: everything})
@@ -194,10 +171,7 @@ def test_a_short_fault_run(kafka_url, data):
     tool = Path(KAFKA_TOOL).with_name("faults.py")
     options = ["--objects", "200", "--kills", "2", "--workers", "2"]
     done = subprocess.run(
-        [sys.executable, tool, data / "stripe82/table1.tar.gz", *options],
-        capture_output=True,
-        text=True,
-        timeout=500,
+        [sys.executable, tool, data / "stripe82/table1.tar.gz", *options], capture_output=True, text=True, timeout=500
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "0 lost, 0 doubled" in done.stdout

@@ -18,31 +18,20 @@ def true_function(magnitudes):
 @pytest.fixture(scope="module")
 def population():
     """Simulated quasars, a third of the faint ones missed, and one in five near z = 0.85 placed near 2.05."""
-    rng, cosmology, k_correction = (
-        np.random.default_rng(0),
-        FlatLambdaCDM(70, 0.3),
-        default_model().k_correction,
-    )
+    rng = np.random.default_rng(0)
+    cosmology = FlatLambdaCDM(70, 0.3)
+    k_correction = default_model().k_correction
     z, magnitudes = np.meshgrid(np.arange(0.305, 3, 0.01), np.arange(-29.995, -22, 0.01))
     volumes = cosmology.differential_comoving_volume(z[0]).value * 0.01 * AREA * (np.pi / 180) ** 2
     counts = rng.poisson(true_function(magnitudes) * 0.01 * volumes).ravel()
     i = (magnitudes + cosmology.distmod(z[0]).value + np.interp(z[0], *k_correction)).ravel().repeat(counts)
     z = z.ravel().repeat(counts)
     z, i = z[i < 22], i[i < 22]
-    catalog = {
-        "ra": rng.uniform(0, 360, len(z)),
-        "dec": rng.uniform(-30, 30, len(z)),
-        "dereddened_i": i,
-        "z_true": z,
-    }
+    catalog = {"ra": rng.uniform(0, 360, len(z)), "dec": rng.uniform(-30, 30, len(z)), "dereddened_i": i, "z_true": z}
     catalog["z_phot"] = z + 1.2 * ((abs(z - 0.85) < 0.15) & (rng.random(len(z)) < 0.2))
     catalog["candidate_label"] = (rng.random(len(z)) < np.where(i > 20.5, 0.65, 0.95)).astype(int)
     catalog |= {"WISEcut_label": z * np.nan, "WDcut_label": z * 0, "simulated": np.ones(len(z), int)}
-    return (
-        catalog,
-        KnownQuasars(catalog["ra"][::3], catalog["dec"][::3], z[::3], i[::3] * np.nan),
-        k_correction,
-    )
+    return (catalog, KnownQuasars(catalog["ra"][::3], catalog["dec"][::3], z[::3], i[::3] * np.nan), k_correction)
 
 
 def ratios(census):

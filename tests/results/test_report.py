@@ -20,22 +20,11 @@ def test_the_report_works_offline_in_a_browser_and_keeps_ids_as_text(survey, tmp
     table["object_id"] = table["object_id"].replace(dict(zip(quasars, NAMES, strict=False)))
     table.loc[0, "band"] = "<b>"
     table.to_csv(tmp_path / "in.csv", index=False)
-    cli(
-        "run",
-        tmp_path / "in.csv",
-        survey.with_suffix(".truth.csv"),
-        "--out",
-        tmp_path / "run",
-        "--workers",
-        1,
-    )
+    cli("run", tmp_path / "in.csv", survey.with_suffix(".truth.csv"), "--out", tmp_path / "run", "--workers", 1)
     with sync_playwright() as playwright:
         page, trouble = playwright.chromium.launch(executable_path=browser_path).new_page(offline=True), []
         page.on("pageerror", lambda error: trouble.append(error))
-        page.on(
-            "request",
-            lambda request: request.url.startswith(("data:", "file:")) or trouble.append(request.url),
-        )
+        page.on("request", lambda request: request.url.startswith(("data:", "file:")) or trouble.append(request.url))
         page.goto((tmp_path / "run/report.html").as_uri())
         assert set(NAMES) <= set(page.locator("#candidates td:first-child").all_text_contents())
         for descending in (False, True):

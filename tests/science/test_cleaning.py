@@ -24,13 +24,7 @@ def test_cut_points_do_not_vote_in_the_median():
 
 
 def test_sentinels_are_unusable():
-    rows = [
-        (54000, 19, 0.1),
-        (0.002, 19, 0.1),
-        (54000, 99.99, 0.1),
-        (54000, -99.99, 0.1),
-        (54000, 19, 99.999),
-    ]
+    rows = [(54000, 19, 0.1), (0.002, 19, 0.1), (54000, 99.99, 0.1), (54000, -99.99, 0.1), (54000, 19, 99.999)]
     rows += [(54000, 19, 0), (54000, np.nan, 0.1), (np.inf, 19, 0.1)]
     assert usable(*np.transpose(rows)).tolist() == [True] + [False] * 7
 

@@ -33,9 +33,7 @@ def test_an_offset_towards_the_zenith_is_positive():
 
 def slope_of(tan_z, shifts, mags=19):
     own = points(
-        54_000 + np.arange(len(tan_z)),
-        np.broadcast_to(mags, len(tan_z)),
-        flags=HIGH_AIRMASS * (tan_z > 1.217),
+        54_000 + np.arange(len(tan_z)), np.broadcast_to(mags, len(tan_z)), flags=HIGH_AIRMASS * (tan_z > 1.217)
     )
     own["tan_z"], own["shift"] = np.rint(1e4 * tan_z), np.rint(1e4 * shifts)
     return measured(own)[G]["slope"]

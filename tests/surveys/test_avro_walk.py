@@ -56,11 +56,7 @@ def alerts(draw):
         "fields": [{"name": n, "type": t} for n, t in parts.items()],
     }
     sources = st.fixed_dictionaries({name: values for name, (_, values) in fields.items()})
-    record = {
-        "first": draw(sources),
-        "rest": draw(st.none() | st.lists(sources, max_size=4)),
-        "name": "ZTF18",
-    }
+    record = {"first": draw(sources), "rest": draw(st.none() | st.lists(sources, max_size=4)), "name": "ZTF18"}
     packet = io.BytesIO()
     fastavro.schemaless_writer(packet, schema, record)
     return schema, packet.getvalue()
@@ -107,10 +103,7 @@ def test_damaged_bytes_are_refused_or_read_as_fastavro_reads_them(alert, seed):
         assert end <= len(damaged)
         try:
             record = fastavro.schemaless_reader(io.BytesIO(damaged), parsed)
-        except (
-            UnicodeDecodeError,
-            IndexError,
-        ):  # the walker does not check text or enums that it passes over
+        except (UnicodeDecodeError, IndexError):  # the walker does not check text or enums that it passes over
             continue
         assert_agrees(columns, record)
 
@@ -118,12 +111,7 @@ def test_damaged_bytes_are_refused_or_read_as_fastavro_reads_them(alert, seed):
 def test_blocks_with_sizes_and_long_arrays_are_read():
     item = {"type": "record", "name": "s", "fields": [{"name": "id", "type": "long"}]}
     walker = Walker(
-        {
-            "type": "record",
-            "name": "a",
-            "fields": [{"name": "rest", "type": {"type": "array", "items": item}}],
-        },
-        WANTED,
+        {"type": "record", "name": "a", "fields": [{"name": "rest", "type": {"type": "array", "items": item}}]}, WANTED
     )
     assert walker.read(b"\x03\x04\x02\x04" + b"\x02\x06\x00")[0]["rest"]["id"].tolist() == [1, 2, 3]
     assert len(walker.read(b"\x90\x4e" + b"\x02" * 5000 + b"\x00")[0]["rest"]["id"]) == 5000

@@ -152,11 +152,7 @@ objID,thingId,ra,dec,type,flags,TAI_u,TAI_g,psfMag_u,psfMag_g,psfMagErr_u,psfMag
 def test_a_cas_export_is_read_with_the_papers_cuts(tmp_path):
     messages = [schema_of(DETECTIONS).decode(value) for _, value in read(tmp_path, CAS)]
     assert {m["object_id"] for m in messages} == {"77"}
-    assert [[one["flagged"] for one in m["measurements"]] for m in messages] == [
-        [False] * 2,
-        [True] * 2,
-        [True] * 2,
-    ]
+    assert [[one["flagged"] for one in m["measurements"]] for m in messages] == [[False] * 2, [True] * 2, [True] * 2]
     u = messages[0]["measurements"][0]
     found = (u["mjd"], u["offset_ra"], u["offset_dec"], u["airmass"], u["seeing"], messages[0]["ebv"])
     assert found == pytest.approx((54344.25, 0.05, -0.02, 1.3, 1.2, 0.1))
@@ -179,8 +175,7 @@ def test_a_users_survey_maps_its_own_bands(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("more", "words"),
-    [("max_airmas = 2", "not a setting"), ('max_seeing = "2"', "wrong type"), ("[", "mine.toml")],
+    ("more", "words"), [("max_airmas = 2", "not a setting"), ('max_seeing = "2"', "wrong type"), ("[", "mine.toml")]
 )
 def test_a_faulty_profile_is_refused(tmp_path, more, words):
     (tmp_path / "mine.toml").write_text(PROFILE + more)

@@ -16,9 +16,7 @@ if TYPE_CHECKING:
 @options.endpoint_options(broker=False)
 @options.external_options()
 @click.option(
-    "--vectors/--no-vectors",
-    default=None,
-    help="The columns of PDFs and redshift bins. Default: up to 50,000 objects.",
+    "--vectors/--no-vectors", default=None, help="The columns of PDFs and redshift bins. Default: up to 50,000 objects."
 )
 def command(out: Path, endpoints: "Endpoints", external: "ExternalTables", vectors: bool | None) -> None:
     """Export one row for every object seen.

@@ -12,11 +12,7 @@ if TYPE_CHECKING:
 @click.command("dead-letters")
 @options.endpoint_options(redis=False)
 @click.option(
-    "--reason",
-    default="",
-    show_default=False,
-    metavar="TEXT",
-    help="Only those whose reason holds this text.",
+    "--reason", default="", show_default=False, metavar="TEXT", help="Only those whose reason holds this text."
 )
 @click.option("--resend", is_flag=True, help="Send them again, once the cause is mended. Repeats do no harm.")
 @options.as_json

@@ -23,10 +23,7 @@ def command(out: Path, objects: int) -> None:
     from qsostream.pipeline.worker import WorkerOptions
     from qsostream.surveys.external import ExternalTables
 
-    print(
-        f"Classifying {objects:,} simulated stars and quasars. The first run also compiles the kernels.",
-        flush=True,
-    )
+    print(f"Classifying {objects:,} simulated stars and quasars. The first run also compiles the kernels.", flush=True)
     model, survey = default_model(), out / "input" / "simulated.parquet"
     truth = write_survey(survey, model.population, model.redshifts.refraction, objects, quasar_share=0.3, seed=0)
     run_pipeline((survey, truth), out, 1, WorkerOptions(), Endpoints(), options.Reading(), ExternalTables())

@@ -31,9 +31,7 @@ _TITLES = {
     help="Non-quasars a quasar, for efficiency. The default is the paper's.",
 )
 @click.option(
-    "--self-tests/--no-self-tests",
-    default=True,
-    help="The paper's Tables 2 to 4, which take minutes for a large set.",
+    "--self-tests/--no-self-tests", default=True, help="The paper's Tables 2 to 4, which take minutes for a large set."
 )
 @options.reading_options(dust=False)
 def command(
@@ -53,6 +51,7 @@ def command(
     import numpy as np
 
     from qsostream.model.evaluation import Evaluation
+    from qsostream.model.evaluation_in_time import tables_in_time
     from qsostream.model.file import load_model
     from qsostream.model.paper_tables import paper_tables
     from qsostream.results.table_figures import write_evaluation
@@ -66,7 +65,8 @@ def command(
             raise QsostreamError("no light curve has a label; add a column 'label', or a table of object_id and label")
         seen = np.isin(id_hashes(objects.ids), chosen.seen)
         progress.begin("Scoring every night")
-        tables = Evaluation(chosen, objects if seen.all() else objects.take(~seen), class_ratio).tables()
+        evaluation = Evaluation(chosen, objects if seen.all() else objects.take(~seen), class_ratio)
+        tables = evaluation.tables() | tables_in_time(evaluation)
         if self_tests:
             progress.begin("Self-tests")
             tables |= paper_tables(chosen, objects, class_ratio)

@@ -9,15 +9,14 @@ from qsostream.cli.serving import serve, service_options
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
 
+_USUAL_TOPICS = ".*(alert|rubin|lsst|ztf|fink).*"
+
 
 @click.command("ingest")
 @click.option(
-    "--source",
-    required=True,
-    metavar="URL",
-    help="kafka://[user:password@]host:port[/TOPIC], or kafkas:// for TLS.",
+    "--source", required=True, metavar="URL", help="kafka://[user:password@]host:port[/TOPIC], or kafkas:// for TLS."
 )
-@click.option("--topic", metavar="PATTERN", help="A topic, or a regular expression that also picks up new ones.")
+@click.option("--topic", metavar="PATTERN", help=f"A topic, or a regular expression. Default: {_USUAL_TOPICS}")
 @options.librdkafka_option("--source-option", "the source")
 @click.option("--group", help="The consumer group on the source. Default: one of its own for each destination.")
 @options.endpoint_options(redis=False)
@@ -43,9 +42,9 @@ def command(
     from qsostream.pipeline.topics import prefix_of
 
     servers, _, path = source.rpartition("@")[2].rpartition("://")[2].partition("/")
-    if not (topic or path):
-        raise click.UsageError("Name the alerts' topic, with --topic or after the port in --source.")
-    alerts, dust, broker = reading.alert_reader(), reading.dust(), endpoints.open_broker()
+    alerts = reading.alert_reader()
+    dust = reading.dust()
+    broker = endpoints.open_broker()
     cluster = Cluster(
         source[: source.rindex(servers + "/" * bool(path) + path) + len(servers)], ROOMY_FETCHES | source_option
     )
@@ -53,4 +52,4 @@ def command(
         # Named for the destination, so that a new deployment does not inherit another's place in the alerts.
         destination = re.sub(r"\W", "", broker.create_topics(None).identity)[:8]
         group = f"{prefix_of(endpoints.resolved().namespace)}qsostream.ingest.{destination}"
-    serve(Ingest(cluster, topic or path, group, broker, alerts, dust), **serving)
+    serve(Ingest(cluster, topic or path or _USUAL_TOPICS, group, broker, alerts, dust), **serving)

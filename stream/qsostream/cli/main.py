@@ -68,7 +68,8 @@ def _read_settings(context: click.Context, _: click.Parameter, path: Path | None
 
 
 def _settings_option(**more: Any) -> click.Option:
-    kind, text = click.Path(path_type=Path), "A TOML file of settings, named as the options are."
+    kind = click.Path(path_type=Path)
+    text = "A TOML file of settings, named as the options are."
     return click.Option(
         ["--config"], type=kind, callback=_read_settings, is_eager=True, expose_value=False, help=text, **more
     )

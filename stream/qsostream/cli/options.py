@@ -65,27 +65,18 @@ def _endpoints(kafka_option: dict[str, str] | None = None, **values: Any) -> Any
 def endpoint_options(broker: bool = True, redis: bool = True, run: bool = True) -> Decorator:
     of_broker = (
         click.option(
-            "--broker",
-            metavar="URL|DIR",
-            help="kafka://[user:password@]host:port, kafkas:// for TLS, or a folder.",
+            "--broker", metavar="URL|DIR", help="kafka://[user:password@]host:port, kafkas:// for TLS, or a folder."
         ),
         librdkafka_option("--kafka-option", "the broker"),
         click.option("--registry", metavar="URL", help="Register our schemas here, and use Confluent's framing."),
     )
     of_redis = (click.option("--redis", metavar="URL", help="redis://[:password@]host:port, or rediss:// for TLS."),)
     namespace = click.option(
-        "--namespace",
-        default="",
-        show_default=False,
-        metavar="NAME",
-        help="A prefix for topics, groups and keys.",
+        "--namespace", default="", show_default=False, metavar="NAME", help="A prefix for topics, groups and keys."
     )
     of_run = (
         click.option(
-            "--run",
-            type=PATH,
-            metavar="DIR",
-            help="The folder of a finished or live run, instead of servers.",
+            "--run", type=PATH, metavar="DIR", help="The folder of a finished or live run, instead of servers."
         ),
     )
     return _group("endpoints", _endpoints, *of_broker * broker, *of_redis * redis, namespace, *of_run * run)
@@ -181,10 +172,7 @@ speed = click.option(
     "--speed", type=POSITIVE, metavar="X", help="Times real time; 86400 is a day a second. Default: flat out."
 )
 until_idle = click.option(
-    "--until-idle",
-    type=click.FloatRange(0),
-    metavar="SECONDS",
-    help="Stop once nothing has come for this long.",
+    "--until-idle", type=click.FloatRange(0), metavar="SECONDS", help="Stop once nothing has come for this long."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, one object a line.")
 partitions = click.option(

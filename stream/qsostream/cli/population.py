@@ -39,12 +39,7 @@ def command(
     if (k_correction := load_model(model).k_correction) is None:
         raise QsostreamError("this model has no K-correction")
     census = Census(
-        load_catalog(catalog),
-        area,
-        k_correction,
-        read_known(known) if known else None,
-        limits,
-        redshift_column,
+        load_catalog(catalog), area, k_correction, read_known(known) if known else None, limits, redshift_column
     )
     write_census(census.number_counts(), census.luminosity_function(), out)
     corrected = "corrected for completeness and redshift errors" if known else "uncorrected, for want of --known"

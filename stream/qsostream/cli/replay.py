@@ -17,9 +17,7 @@ if TYPE_CHECKING:
 @options.reading_options()
 @options.partitions
 @click.option(
-    "--as-rubin",
-    metavar="TOPIC",
-    help="Publish Rubin-format alerts with history on this Kafka topic instead.",
+    "--as-rubin", metavar="TOPIC", help="Publish Rubin-format alerts with history on this Kafka topic instead."
 )
 def command(
     inputs: tuple[Path, ...],

@@ -35,10 +35,8 @@ class _Run:
         from qsostream.results.run_folder import input_digest
         from qsostream.surveys.tally import Tally
 
-        digest, dust = (
-            input_digest(inputs, repr(dataclasses.replace(reading, source_registry=None))),
-            reading.dust(),
-        )
+        digest = input_digest(inputs, repr(dataclasses.replace(reading, source_registry=None)))
+        dust = reading.dust()
         with self.folder.rejections(digest) as ledger:
             timeline = reading.read(inputs, self.progress, Tally(ledger))
         self.folder.record(digest, inputs, timeline)
@@ -105,10 +103,8 @@ def run_pipeline(
     with endpoints.redis_url(writable=True, alone=True) as url, steps() as progress:
         endpoints = dataclasses.replace(endpoints, redis=url, run=None)
         with endpoints.open_deployment() as deployment:
-            run, before = (
-                _Run(folder, endpoints.open_broker(), deployment, progress),
-                deployment.settings().get("model"),
-            )
+            run = _Run(folder, endpoints.open_broker(), deployment, progress)
+            before = deployment.settings().get("model")
             prepare(run.broker, deployment, settings)
             if settings.model and before not in (None, settings.model.id):
                 deployment.activate(settings.model)
@@ -125,11 +121,7 @@ def run_pipeline(
 @click.command("run")
 @options.inputs
 @click.option(
-    "--out",
-    required=True,
-    type=options.PATH,
-    metavar="DIR",
-    help="For the catalog, report, topics and state.",
+    "--out", required=True, type=options.PATH, metavar="DIR", help="For the catalog, report, topics and state."
 )
 @click.option("--workers", type=click.IntRange(1), help="Default: one a core, up to 4.")
 @options.model

@@ -20,9 +20,7 @@ log = logging.getLogger(__name__)
 def service_options(verb: options.Verb) -> options.Verb:
     for option in (
         click.option(
-            "--log-format",
-            type=click.Choice(["text", "json"]),
-            help="Default: text on a terminal, otherwise json.",
+            "--log-format", type=click.Choice(["text", "json"]), help="Default: text on a terminal, otherwise json."
         ),
         click.option("--metrics-host", default="127.0.0.1", help="The address for that port."),
         click.option("--metrics-port", type=click.IntRange(0, 65535), help="Serve /metrics and /health on this port."),

@@ -15,20 +15,13 @@ if TYPE_CHECKING:
 @click.command("show")
 @click.argument("object_id", metavar="[ID]", required=False)
 @click.option(
-    "--at",
-    type=(float, click.FloatRange(-90, 90)),
-    metavar="RA DEC",
-    help="Find the object by position, in degrees.",
+    "--at", type=(float, click.FloatRange(-90, 90)), metavar="RA DEC", help="Find the object by position, in degrees."
 )
 @click.option("--radius", type=options.POSITIVE, default=2.0, metavar="ARCSEC", help="For --at.")
 @click.option("--plot", type=options.PATH, help="Also draw it, in a .png, .pdf or .svg file.")
 @options.endpoint_options(broker=False)
 def command(
-    object_id: str | None,
-    at: tuple[float, float] | None,
-    radius: float,
-    plot: Path | None,
-    endpoints: "Endpoints",
+    object_id: str | None, at: tuple[float, float] | None, radius: float, plot: Path | None, endpoints: "Endpoints"
 ) -> None:
     """Explain one object: its verdict, or why it has none yet.
 

@@ -53,10 +53,7 @@ def write_survey(
 
 @click.command("simulate")
 @click.option(
-    "--out",
-    required=True,
-    type=options.PATH,
-    help="A .csv or .parquet file. The truth goes in NAME.truth.csv.",
+    "--out", required=True, type=options.PATH, help="A .csv or .parquet file. The truth goes in NAME.truth.csv."
 )
 @click.option("--objects", type=click.IntRange(1), default=1000, help="Any number: they are written as they are made.")
 @click.option("--quasar-share", type=click.FloatRange(0, 1), default=0.2, help="The rest are stars.")
@@ -70,10 +67,7 @@ def write_survey(
     help="Real SDSS light curves, for cadence, noise and quasars' colours.",
 )
 @click.option(
-    "--reference",
-    type=options.PATH,
-    metavar="DIR",
-    help="With --like: tables of real stars' colours, as for 'train'.",
+    "--reference", type=options.PATH, metavar="DIR", help="With --like: tables of real stars' colours, as for 'train'."
 )
 @options.model
 def command(
@@ -99,7 +93,8 @@ def command(
 
     if reference and not like:
         raise click.UsageError("--reference needs --like.")
-    source, tables = load_model(model), read_reference(reference) if reference else Reference()
+    source = load_model(model)
+    tables = read_reference(reference) if reference else Reference()
     population = source.population
     if like:
         with steps() as progress:

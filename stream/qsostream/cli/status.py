@@ -26,28 +26,23 @@ def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
     from qsostream.pipeline.status import status
 
     with endpoints.open_deployment() as deployment:
-        now, model = (
-            status(deployment, endpoints.open_broker() if endpoints.resolved().broker else None, over),
-            deployment.model(),
-        )
+        now = status(deployment, endpoints.open_broker() if endpoints.resolved().broker else None, over)
+        model = deployment.model()
     if as_json:
         print(json.dumps(now))
         return
-    by_partition = "  ".join(f"{number}: {lag:,}" for number, lag in enumerate(now["lag"] or ()))
-    print_facts(
-        {
-            "Model": f"{model.id}, trained on {model.description}",
-            "Objects": f"{now['objects']:,}" + f" ({now['expired']:,} more have expired)" * bool(now["expired"]),
-            "Candidates": now["candidates"],
-            "Messages": message_sum(now),
-            "Left out": f"{now['unusable_measurements']:,} sentinel or unusable measurements",
-            "Events": ", ".join(f"{count:,} {topic}" for topic, count in now["events"].items()),
-            "Rates": f"{now['messages_per_second']:,.0f} messages and {now['events_per_second']:,.0f} events a second",
-            "Dead letters": "unknown without --broker"
-            if now["lag"] is None
-            else f"{now['dead_letters_kept']:,} in the topic, ingest's included",
-            "Lag": "unknown without --broker"
-            if now["lag"] is None
-            else f"{sum(now['lag']):,}, by partition  {by_partition}",
-        }
-    )
+    facts = {
+        "Model": f"{model.id}, trained on {model.description}",
+        "Objects": f"{now['objects']:,}" + (f" ({now['expired']:,} more have expired)" if now["expired"] else ""),
+        "Candidates": now["candidates"],
+        "Messages": message_sum(now),
+        "Left out": f"{now['unusable_measurements']:,} sentinel or unusable measurements",
+        "Events": ", ".join(f"{count:,} {topic}" for topic, count in now["events"].items()),
+        "Rates": f"{now['messages_per_second']:,.0f} messages and {now['events_per_second']:,.0f} events a second",
+        "Lag": "unknown without --broker",
+    }
+    if now["lag"] is not None:
+        by_partition = "  ".join(f"{number}: {lag:,}" for number, lag in enumerate(now["lag"]))
+        facts["Lag"] = f"{sum(now['lag']):,}, by partition  {by_partition}"
+        facts["Dead letters"] = f"{now['dead_letters_kept']:,} in the topic, ingest's included"
+    print_facts(facts)

@@ -72,18 +72,10 @@ def as_feed_line(record: dict[str, Any]) -> str:
 @click.option("--min-z", type=float, help="The least z_phot.")
 @click.option("--max-z", type=float, help="The greatest z_phot.")
 @click.option(
-    "--cone",
-    type=(float, click.FloatRange(-90, 90), options.POSITIVE),
-    metavar="RA DEC RADIUS",
-    help="In degrees.",
+    "--cone", type=(float, click.FloatRange(-90, 90), options.POSITIVE), metavar="RA DEC RADIUS", help="In degrees."
 )
 def command(
-    topic: str,
-    endpoints: "Endpoints",
-    from_start: bool,
-    until_idle: float | None,
-    as_json: bool,
-    **filters: Any,
+    topic: str, endpoints: "Endpoints", from_start: bool, until_idle: float | None, as_json: bool, **filters: Any
 ) -> None:
     """Follow a topic: candidates, classifications, photoz, dead-letters, detections or elasticc.
 

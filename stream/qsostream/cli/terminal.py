@@ -32,20 +32,10 @@ def steps() -> Iterator[Steps]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     console = Console(stderr=True, quiet=not sys.stderr.isatty())
     with Progress(
-        *columns,
-        console=console,
-        transient=True,
-        disable=console.quiet,
-        refresh_per_second=4,
-        redirect_stdout=False,
+        *columns, console=console, transient=True, disable=console.quiet, refresh_per_second=4, redirect_stdout=False
     ) as progress:
         yield Steps(progress)
 
@@ -79,7 +69,8 @@ def print_facts(facts: Mapping[str, Any]) -> None:
 
 
 def catalog_facts(catalog: Mapping[str, Any]) -> dict[str, str]:
-    simulated, scored = catalog["simulated"].sum(), (catalog["qso_prob"] >= 0).sum()
+    simulated = catalog["simulated"].sum()
+    scored = (catalog["qso_prob"] >= 0).sum()
     objects = f"{len(catalog['id']):,}" + (f" ({simulated:,} simulated)" if simulated else "")
     return {
         "Objects": f"{objects}, of which {scored:,} have enough epochs to score",

@@ -37,16 +37,10 @@ if TYPE_CHECKING:
     help="Default: only if non-quasars are under half as many as quasars.",
 )
 @click.option(
-    "--reference",
-    type=options.PATH,
-    metavar="DIR",
-    help="Tables of colours, dust and refraction; see docs/train.md.",
+    "--reference", type=options.PATH, metavar="DIR", help="Tables of colours, dust and refraction; see docs/train.md."
 )
 @click.option(
-    "--holdout",
-    type=click.FloatRange(0, 0.9),
-    default=0.0,
-    help="The share of objects to leave for 'evaluate'.",
+    "--holdout", type=click.FloatRange(0, 0.9), default=0.0, help="The share of objects to leave for 'evaluate'."
 )
 @click.option("--seed", type=click.IntRange(0), default=0)
 @options.external_options("infrared")
@@ -87,10 +81,8 @@ def command(
     check_features(chosen.features)
     inherited = default_model() if DEFAULT_MODEL.exists() else None
     with steps() as progress, replacing(out) as draft:
-        tables, objects = (
-            read_reference(reference) if reference else Reference(),
-            collect(reading.read(inputs, progress)),
-        )
+        tables = read_reference(reference) if reference else Reference()
+        objects = collect(reading.read(inputs, progress))
         model = Training(objects, chosen, tables, external, inherited, simulated_stars, holdout, seed).run(
             progress.begin
         )

@@ -19,10 +19,7 @@ if TYPE_CHECKING:
 @options.catch_up
 @options.elasticc
 @click.option(
-    "--expire-after",
-    type=options.POSITIVE,
-    metavar="DAYS",
-    help="Forget objects that no message names for this long.",
+    "--expire-after", type=options.POSITIVE, metavar="DAYS", help="Forget objects that no message names for this long."
 )
 @service_options
 def command(
@@ -46,7 +43,8 @@ def command(
     from qsostream.pipeline.worker import Worker, WorkerOptions
     from qsostream.surveys.profile import load_survey
 
-    chosen, surveys = load_model(model) if model else None, [load_survey(name) for name in survey]
+    chosen = load_model(model) if model else None
+    surveys = [load_survey(name) for name in survey]
     settings = WorkerOptions(
         chosen, surveys, partitions, batch_size, catch_up, elasticc, expire_after and expire_after * 86400
     )

@@ -14,7 +14,8 @@ def follow_candidacy(is_candidate: Array, owners: Array, probability: Array) -> 
 
     `is_candidate`, one value an object, is brought up to date. A NaN changes nothing.
     """
-    standing, switched = np.empty(len(owners), np.bool_), np.empty(len(owners), np.bool_)
+    standing = np.empty(len(owners), np.bool_)
+    switched = np.empty(len(owners), np.bool_)
     for k in range(len(owners)):
         switched[k] = probability[k] < RETRACT_BELOW if is_candidate[owners[k]] else probability[k] > THRESHOLD
         is_candidate[owners[k]] = standing[k] = is_candidate[owners[k]] != switched[k]

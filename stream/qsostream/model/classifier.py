@@ -62,10 +62,8 @@ class Stage:
     def _bin_densities(self) -> dict[int, tuple[Density, Density | None]]:
         result = {}
         for number in np.unique(self.quasar_bins[self.quasar_bins != BIN_OUTLIER]).tolist():
-            own, widening = (
-                self.quasars[self.quasar_bins == number],
-                np.append(self.bin_widenings, np.nan)[number],
-            )
+            own = self.quasars[self.quasar_bins == number]
+            widening = np.append(self.bin_widenings, np.nan)[number]
             inside = Density(own, self.bandwidths[0] * widening) if widening > 0 else None
             result[number] = (Density(own, self.bandwidths[0]), inside)
         return result
@@ -78,10 +76,7 @@ class Stage:
         for number, (_, density) in parts.items():
             if density:
                 inside[:, number] = density.log_density(features)
-                rest = [
-                    log_others + math.log(len(self.others)),
-                    *(s for n, s in shares.items() if n != number),
-                ]
+                rest = [log_others + math.log(len(self.others)), *(s for n, s in shares.items() if n != number)]
                 count = len(self.others) + sum(whole.count for n, (whole, _) in parts.items() if n != number)
                 top = np.max(rest, axis=0)
                 outside[:, number] = top + np.log(np.exp(rest - top).sum(axis=0) / count)
@@ -135,7 +130,8 @@ class Classifier:
         numbers = stage_numbers(edges, quantities["baseline"], quantities["epochs"])
         numbers[~fitted | np.isnan(features).all(axis=1)] = -1
         probability, log_quasar, log_other = np.full((3, len(features)), np.nan)
-        unusual, patterns = np.zeros(len(features), bool), self._patterns(features)
+        unusual = np.zeros(len(features), bool)
+        patterns = self._patterns(features)
         for number in np.unique(numbers[numbers >= 0]):
             rows, stage = np.flatnonzero(numbers == number), self.stages[number]
             own = features[rows]
@@ -145,7 +141,8 @@ class Classifier:
             evidence, ceiling = logs[0] - logs[1], 1.0
             if len(stage.calibration):
                 slope, intercept = stage.calibration[patterns[rows]].T
-                evidence, ceiling = slope * soften(evidence) + intercept, UNUSUAL_CEILING
+                evidence = slope * soften(evidence) + intercept
+                ceiling = UNUSUAL_CEILING
             chance = logistic(evidence + prior_log_odds(self.prior))
             # Cleaning takes most of a supernova for outliers, and what is left can pass for a quasar.
             unusual[rows] |= (chance > UNUSUAL_CEILING) & (quantities["swing"][rows] > stage.rare_swing)

@@ -33,7 +33,8 @@ def quantities_of(measures: Array, ebv: Array, survey: Survey) -> Quantities:
         result |= dict(zip(map(name.format, BANDS), measures[field].T, strict=False))
     result |= {f"{name}_gri": measures[name][:, MERGED] for name in ("drw_tau", "drw_sigma", "drw_evidence")}
     for name, number in zip(SLOPES, (U, G), strict=True):
-        result[name], result[f"{name}_err"] = measures["slope"][:, number], measures["slope_err"][:, number]
+        result[name] = measures["slope"][:, number]
+        result[f"{name}_err"] = measures["slope_err"][:, number]
         # Other surveys measure refraction against other references, so their slopes are only published.
         result[f"sdss_{name}"] = result[name] if survey.sdss_refraction else np.full(len(ebv), np.nan)
     result["swing"] = np.fmin(measures["swing"][:, G], measures["swing"][:, R])  # a real outburst shows in both

@@ -29,7 +29,9 @@ def _feature_test(quantities: Quantities, features: tuple[str, ...], class_ratio
     sample, rows = labelled_rows(quantities, features)
     bandwidths = self_test.paper_bandwidths(sample, _PRIOR)
     keep = self_test.cleaned(sample, bandwidths, _PRIOR)
-    removed, sample, own = select(quantities, rows[~keep]), sample.take(keep), select(quantities, rows[keep])
+    removed = select(quantities, rows[~keep])
+    sample = sample.take(keep)
+    own = select(quantities, rows[keep])
     correct = self_test.self_test(sample, bandwidths, _PRIOR) == sample.is_quasar
     fractions: Rows = []
     merits: Rows = []
@@ -68,15 +70,8 @@ def _bin_test(quantities: Quantities) -> Rows:
         inside = (own["redshift"] > low) & (own["redshift"] <= high)
         for origin, members in _origins(own):
             row = {"sample": origin, "low": low, "high": high}
-            for side, hits in (
-                ("inside", selected[members & inside]),
-                ("outside", ~selected[members & ~inside]),
-            ):
-                row |= {
-                    f"{side}_correct": hits.sum(),
-                    f"{side}_total": len(hits),
-                    f"{side}_fraction": share(hits),
-                }
+            for side, hits in (("inside", selected[members & inside]), ("outside", ~selected[members & ~inside])):
+                row |= {f"{side}_correct": hits.sum(), f"{side}_total": len(hits), f"{side}_fraction": share(hits)}
             table.append(row)
     self_test.warn_of_thin_bins(widenings)
     return table
@@ -88,11 +83,7 @@ def paper_tables(model: Model, objects: LightCurves, class_ratio: float) -> dict
         log.warning("no self-tests: they need %d quasars and as many non-quasars", self_test.MIN_OBJECTS)
         return {}
     quantities = model.quantities(objects.measures(), objects.headers, [objects.survey] * len(objects))
-    quantities |= {
-        "is_quasar": objects.is_quasar,
-        "redshift": objects.redshifts,
-        "group": np.arange(len(objects)),
-    }
+    quantities |= {"is_quasar": objects.is_quasar, "redshift": objects.redshifts, "group": np.arange(len(objects))}
     quantities["simulated"] = objects.headers["simulated"] > 0
     tables: dict[str, Rows] = {"table2": [], "table3": [], "table4": []}
     try:

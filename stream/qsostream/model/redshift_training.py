@@ -29,10 +29,7 @@ def _relation(name: str, redshifts: Array, features: Array, penalties: Array | f
         return fit_relation(redshifts[known], features[known], np.broadcast_to(penalties, known.shape)[known])
     if known.any():
         log.warning(
-            "no redshift relation for %s: %d quasars have them, and %d are needed",
-            name,
-            known.sum(),
-            2 * MIN_PER_BIN,
+            "no redshift relation for %s: %d quasars have them, and %d are needed", name, known.sum(), 2 * MIN_PER_BIN
         )
     return None
 
@@ -69,7 +66,8 @@ def _fit_network(sets: list[tuple[Array, Array, int]], rng: np.random.Generator)
             snapshots.append([part.copy() for part in (*learner.coefs_, *learner.intercepts_)])
     parts = [np.mean(versions, axis=0).astype(np.float32) for versions in zip(*snapshots, strict=True)]
     parts = [np.where(np.abs(part) < 1e-8, 0, part) for part in parts]  # denormal weights are slow
-    network.weights, network.biases = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+    network.weights = parts[: len(parts) // 2]
+    network.biases = parts[len(parts) // 2 :]
     return network
 
 
@@ -102,10 +100,8 @@ def train_redshifts(
         interval_level=0.68,
     )
     if inherited:
-        result.colours, result.refraction = (
-            result.colours or inherited.colours,
-            result.refraction or inherited.refraction,
-        )
+        result.colours = result.colours or inherited.colours
+        result.refraction = result.refraction or inherited.refraction
     if np.isfinite(z).sum() < MIN_NETWORK_QUASARS:
         log.warning(
             "z_phot is not trained: %d quasars have redshifts, and %d are needed",
@@ -113,7 +109,8 @@ def train_redshifts(
             MIN_NETWORK_QUASARS,
         )
         if inherited:
-            result.network, result.interval_level = inherited.network, inherited.interval_level
+            result.network = inherited.network
+            result.interval_level = inherited.interval_level
         return result
     sets = []
     for quasars, size in ((whole, 10_000), (cut, 14_000)):

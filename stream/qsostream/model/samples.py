@@ -87,7 +87,8 @@ class Sampler:
         self._distinct = [np.unique(self._nights.run(k)) for k in range(len(self.objects))]
 
     def _cut_copies(self, members: Array, count: int, stage: int) -> tuple[LightCurves, Array]:
-        members, limits = members[np.diff(self.objects.curves.starts)[members] > 0], _stage_limits(stage)
+        members = members[np.diff(self.objects.curves.starts)[members] > 0]
+        limits = _stage_limits(stage)
         chosen = np.resize(self.rng.permutation(members), count if len(members) else 0)
         kept = [np.isin(self._nights.run(k), _cut(self._distinct[k], limits, self.rng), kind="sort") for k in chosen]
         copies = self.objects.take(chosen).where(np.concatenate([np.zeros(0, bool), *kept]))
@@ -108,8 +109,7 @@ class Sampler:
         nearest = np.searchsorted(quasars["redshift"][lenders], self.distant.redshifts[rows])
         reach = len(lenders) // 8 + 1
         copies = select(
-            quasars,
-            lenders[self.rng.integers((nearest - reach).clip(0), (nearest + reach).clip(max=len(lenders)))],
+            quasars, lenders[self.rng.integers((nearest - reach).clip(0), (nearest + reach).clip(max=len(lenders)))]
         )
         for names in (COLOURS, SINGLE_COLOURS):
             copies |= dict(zip(names, self.distant.colours[rows].T, strict=True))

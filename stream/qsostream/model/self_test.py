@@ -128,10 +128,8 @@ def _bin_trials(
 def bin_widenings(sample: Labelled, bins: Array, bandwidths: Array, prior: float) -> Array:
     """For each redshift bin, the widening with the best completeness × efficiency. NaN if the bin is too thin."""
     rows, weights = sample.search_sample()
-    trial, result = (
-        _bin_trials(sample, bins, bandwidths, prior, sample.take(rows)),
-        np.full(BIN_COUNT, np.nan),
-    )
+    trial = _bin_trials(sample, bins, bandwidths, prior, sample.take(rows))
+    result = np.full(BIN_COUNT, np.nan)
     for number in range(BIN_COUNT):
         wanted = sample.is_quasar & (bins == number)
         if len(np.unique(sample.groups[wanted])) >= MIN_BIN_OBJECTS:
@@ -149,8 +147,4 @@ def bin_selections(
 
 def warn_of_thin_bins(widenings: Array) -> None:
     if thin := [f"{BIN_EDGES[k]}-{BIN_EDGES[k + 1]}" for k in np.flatnonzero(np.isnan(widenings))]:
-        log.warning(
-            "these redshift bins have under %d quasars, and are left out: %s",
-            MIN_BIN_OBJECTS,
-            ", ".join(thin),
-        )
+        log.warning("these redshift bins have under %d quasars, and are left out: %s", MIN_BIN_OBJECTS, ", ".join(thin))

@@ -72,7 +72,8 @@ def train_stage(quantities: Quantities, recipe: Recipe, edge: tuple[float, int] 
         keep = self_test.cleaned(sample, bandwidths, recipe.prior)
         sample, rows = sample.take(keep), rows[keep]
     calibration, rare_levels = tuning.calibrate_patterns(sample, names, bandwidths, recipe.prior)
-    bins, quasars = np.full(len(rows), OUTSIDE_BINS, np.int8), select(quantities, rows[sample.is_quasar])
+    bins = np.full(len(rows), OUTSIDE_BINS, np.int8)
+    quasars = select(quantities, rows[sample.is_quasar])
     bins[sample.is_quasar] = self_test.redshift_bins(quasars["redshift"], feature_matrix(quasars, COLOURS))
     stored = sample.features.astype(np.float16 if recipe.staged else np.float32)
     return Stage(
@@ -126,10 +127,13 @@ class Training:
 
     def run(self, on_step: Callable[[str], None] = lambda _: None) -> Model:
         check_features(self.recipe.features)
-        rng, inherited, reference = np.random.default_rng(self.seed), self.inherited, self.reference
+        rng = np.random.default_rng(self.seed)
+        inherited = self.inherited
+        reference = self.reference
         on_step("Measuring light curves")
         objects = self._training_objects()
-        quasars, others = int(objects.is_quasar.sum()), int((~objects.is_quasar).sum())
+        quasars = int(objects.is_quasar.sum())
+        others = int((~objects.is_quasar).sum())
         simulating = others < quasars / 2 if self.simulate_stars is None else self.simulate_stars
         fallback = inherited.population if inherited else None
         population = learn_population(objects, reference.split(self.holdout, held_out=False), fallback)
@@ -156,7 +160,8 @@ class Training:
         on_step("Training redshifts")
         matches = self.external.columns(objects.headers["ra"], objects.headers["dec"])
         infrared = infrared_colours(whole, matches["J"], matches["H"], matches["KS"])[objects.is_quasar]
-        whole, cut = select(whole, whole["is_quasar"]), select(cut, cut["is_quasar"] & ~cut["borrowed"])
+        whole = select(whole, whole["is_quasar"])
+        cut = select(cut, cut["is_quasar"] & ~cut["borrowed"])
         redshifts = train_redshifts(whole, cut, table, infrared, inherited.redshifts if inherited else None, rng)
         redshifts.refraction = reference.refraction or redshifts.refraction
         kind = "simulated" if objects.headers["simulated"].all() else "labelled"

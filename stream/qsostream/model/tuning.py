@@ -23,7 +23,9 @@ def class_weights(is_quasar: Array, prior: float) -> Array:
 def calibrate(log_ratio: Array, is_quasar: Array, weights: Array, prior: float) -> tuple[Array, Array]:
     """The slope and intercept of a logistic regression on the softened ratio, and each row's log loss."""
     design = np.c_[soften(log_ratio), np.ones(len(log_ratio))]
-    line, plain, signs = np.array([0.5, 0.0]), np.array([1.0, 0.0]), np.where(is_quasar, -1, 1)
+    line = np.array([0.5, 0.0])
+    plain = np.array([1.0, 0.0])
+    signs = np.where(is_quasar, -1, 1)
     stiffness = 0.1 * weights.sum() / len(weights)  # keeps the line finite when the classes do not overlap
 
     def losses(trial: Array) -> Array:

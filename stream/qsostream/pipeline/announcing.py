@@ -12,15 +12,7 @@ from qsostream.model.features import Quantities, select
 from qsostream.model.file import Model
 from qsostream.model.flags import FLAGS, distinct_lists, flag_matrix
 from qsostream.pipeline.columnar import Choice, encode_columns
-from qsostream.pipeline.topics import (
-    CANDIDATES,
-    CLASSIFICATIONS,
-    ELASTICC,
-    PHOTOZ,
-    Outgoing,
-    Record,
-    schema_of,
-)
+from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, ELASTICC, PHOTOZ, Outgoing, Record, schema_of
 from qsostream.science.compiled import Array, kernel
 from qsostream.science.redshift import Z_GRID, main_peaks, quantiles
 from qsostream.surveys.profile import Survey
@@ -56,7 +48,10 @@ def _follow_redshift(summaries: Array, owners: Array, standing: Array, z: Array)
 
 class _Events:
     def __init__(self, changes: Changes, model: Model, quantities: Quantities, choices: dict[str, Choice]) -> None:
-        self._changes, self._model, self._quantities, self._choices = changes, model, quantities, choices
+        self._changes = changes
+        self._model = model
+        self._quantities = quantities
+        self._choices = choices
         place = [changes.headers[name].astype("<f8").view("<u8") for name in ("ra", "dec")]
         ebv = np.nan_to_num(changes.headers["ebv"], nan=-1).astype("<f8").view("<u8")
         self._seen = np.ascontiguousarray(np.column_stack([changes.measures["digest"], *place, ebv]))
@@ -70,22 +65,20 @@ class _Events:
         return [digest.hexdigest().encode() for digest in digests]
 
     def records(self, topic: str, rows: Array, extra: dict[str, Any]) -> list[Record]:
-        schema, keys = schema_of(topic), [self._changes.keys[k] for k in rows.tolist()]
+        schema = schema_of(topic)
+        keys = [self._changes.keys[k] for k in rows.tolist()]
         names = [item["name"] for item in schema.plain["fields"]]
         columns: dict[str, Any] = {name: self._quantities[name][rows] for name in names if name in self._quantities}
         columns |= {name: Choice(values, np.asarray(codes)[rows]) for name, (values, codes) in self._choices.items()}
-        columns |= {
-            "event_id": self.ids(topic, rows),
-            "object_id": keys,
-            "model_id": Choice([self._model.id]),
-        }
+        columns |= {"event_id": self.ids(topic, rows), "object_id": keys, "model_id": Choice([self._model.id])}
         return list(zip(keys, encode_columns(schema, columns | extra, len(rows)), strict=True))
 
     def elasticc(self, rows: Array) -> list[Record]:
         records: list[Record] = []
         version = importlib.metadata.version("qsostream")
         for k, event_id in zip(rows.tolist(), self.ids(CLASSIFICATIONS, rows), strict=True):
-            source, key = int(self._changes.headers["source_id"][k]), self._changes.keys[k]
+            source = int(self._changes.headers["source_id"][k])
+            key = self._changes.keys[k]
             record = {
                 "alertId": source,
                 "diaSourceId": source,
@@ -103,10 +96,7 @@ class _Events:
 def _photoz_columns(model: Model, quantities: Quantities, best_pdfs: Array) -> Quantities:
     columns = {"z_phot_quantiles": quantiles(best_pdfs)}
     for name, pdfs in model.redshifts.paper_pdfs(quantities).items():
-        columns |= {
-            f"photoz_{name}_best": main_peaks(pdfs)[:, 0],
-            f"photoz_{name}_quantiles": quantiles(pdfs),
-        }
+        columns |= {f"photoz_{name}_best": main_peaks(pdfs)[:, 0], f"photoz_{name}_quantiles": quantiles(pdfs)}
     return columns
 
 
@@ -134,7 +124,8 @@ def announce(changes: Changes, summaries: Array, model: Model, elasticc: bool) -
         "features": Choice(*distinct_lists(model.classifier.features, np.isfinite(scores.features))),
         "flags": Choice(*distinct_lists(list(FLAGS), flag_matrix(quantities, scores))),
     }
-    events, rows = _Events(changes, model, quantities, choices), np.flatnonzero(scored)
+    events = _Events(changes, model, quantities, choices)
+    rows = np.flatnonzero(scored)
     outgoing = {CLASSIFICATIONS: events.records(CLASSIFICATIONS, rows, {})}
     if switched.any():
         status = Choice(["retracted", "candidate"], standing[switched].astype(int))

@@ -81,12 +81,15 @@ def encode_columns(schema: Schema, columns: Mapping[str, Any], count: int, field
     for item in schema.plain["fields"][fields]:
         pieces += _pieces(item["type"], columns[item["name"]])
     width = sum(cells.shape[-1] for cells, _ in pieces)
-    matrix, mask, start = np.empty((count, width), np.uint8), np.ones((count, width), bool), 0
+    matrix = np.empty((count, width), np.uint8)
+    mask = np.ones((count, width), bool)
+    start = 0
     for cells, keep in pieces:
         stop = start + cells.shape[-1]
         matrix[:, start:stop] = cells
         if keep is not True:
             mask[:, start:stop] = keep
         start = stop
-    data, ends = matrix[mask].tobytes(), np.cumsum(np.count_nonzero(mask, axis=1)).tolist()
+    data = matrix[mask].tobytes()
+    ends = np.cumsum(np.count_nonzero(mask, axis=1)).tolist()
     return [data[begin:end] for begin, end in zip([0, *ends], ends, strict=False)]

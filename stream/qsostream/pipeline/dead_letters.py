@@ -16,7 +16,9 @@ _MAX_KEPT_BYTES = 32 << 20
 
 
 def dead_letter(stage: str, batch: Batch, place: int, reason: str) -> Record:
-    key, value, offset = batch.keys[place], batch.values[place], batch.offsets[place]
+    key = batch.keys[place]
+    value = batch.values[place]
+    offset = batch.offsets[place]
     origin = f"{batch.place.topic if stage == INGEST else stage} {batch.place.partition} {offset} ".encode()
     event_id = hashlib.blake2b(origin + (value or b""), digest_size=16).hexdigest()
     record = {

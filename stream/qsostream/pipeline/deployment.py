@@ -6,12 +6,12 @@ Because the model is there, `catalog` and `show` need nothing but Redis, and wor
 import logging
 from collections.abc import Iterator
 
-from qsostream.errors import QsostreamError, refuse_newer
+from qsostream.errors import QsostreamError, Unavailable, refuse_newer
 from qsostream.model.file import Model, parse_model
 from qsostream.pipeline.broker import REPARTITION, Layout
 from qsostream.pipeline.redis_client import Connection
 from qsostream.pipeline.state import States
-from qsostream.pipeline.store import PartitionStore
+from qsostream.pipeline.store import PartitionStore, key_prefix
 from qsostream.pipeline.topics import partition_of, prefix_of
 from qsostream.surveys.profile import Survey, built_in_surveys, parse_survey
 
@@ -25,9 +25,8 @@ class Deployment:
         prefix_of(namespace)
         self.connection, self._namespace = Connection(url), namespace
         self._redis = self.connection.client
-        self._settings_key, self._model_key = (
-            f"{namespace or 'qsostream'}:{{{namespace}/}}:{n}" for n in ("settings", "model")
-        )
+        self._settings_key = key_prefix(namespace, "") + "settings"
+        self._model_key = key_prefix(namespace, "") + "model"
         self._model: Model | None = None
         self._surveys: dict[str, Survey] = {}
 
@@ -40,7 +39,7 @@ class Deployment:
     def _required(self, name: str) -> str:
         if (value := self.settings().get(name)) is None:
             where = f"namespace '{self._namespace}'" if self._namespace else "the default namespace"
-            raise QsostreamError(f"{self.connection.name} holds no state in {where}; has a worker run?")
+            raise Unavailable(f"{self.connection.name} holds no state in {where}; has a worker run?")
         return value
 
     def join(self, layout: Layout, model: Model, surveys: list[Survey]) -> None:
@@ -48,13 +47,14 @@ class Deployment:
         if self.connection.evicts:
             raise QsostreamError(f"{self.connection.name} may evict keys; set its maxmemory-policy to noeviction")
         wanted = {"format": str(STORE_FORMAT), "topic": layout.identity, "partitions": str(layout.partitions)}
+        surveys = [survey for survey in surveys if survey.name not in built_in_surveys()]
+        wanted |= {f"survey:{survey.name}": survey.text for survey in surveys}
         known = self.settings()
-        if missing := (wanted | {f"survey:{survey.name}": survey.text for survey in surveys}).keys() - known.keys():
+        if missing := wanted.keys() - known.keys():
             with self.connection.errors_named():
                 for name in missing:
-                    value = wanted.get(name) or next(own.text for own in surveys if name == f"survey:{own.name}")
-                    self._redis.hsetnx(self._settings_key, name, value)
-            known = self.settings()
+                    self._redis.hsetnx(self._settings_key, name, wanted[name])
+            known = wanted | self.settings()  # another worker may have been first
         if known["topic"] != layout.identity:
             raise QsostreamError(
                 f"the state in {self.connection.name} came from another detections topic; use a new --namespace"
@@ -84,19 +84,20 @@ class Deployment:
             self.activate(model)
         elif known["model"] != model.id:
             log.warning(
-                "model %s has been replaced by %s, which is used; rescore can bring it back",
-                model.id,
-                known["model"],
+                "model %s has been replaced by %s, which is used; rescore can bring it back", model.id, known["model"]
             )
 
     def model_id(self) -> str:
         return self._required("model")
 
     def model(self) -> Model:
-        if self._model is None or self._model.id != self.model_id():
-            self.model_id()
+        current = self.model_id()
+        if self._model is None or self._model.id != current:
             with self.connection.errors_named():
-                self._model = parse_model(self._redis.get(self._model_key) or b"", f"in {self.connection.name}")
+                content = self._redis.get(self._model_key)
+            if content is None:
+                raise Unavailable(f"{self.connection.name} has lost the model; 'qsostream rescore' puts one back")
+            self._model = parse_model(content, f"in {self.connection.name}")
         return self._model
 
     def surveys(self) -> dict[str, Survey]:

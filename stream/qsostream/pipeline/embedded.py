@@ -36,7 +36,8 @@ def live_url(folder: Path) -> str | None:
 
 def _take_folder(folder: Path) -> int:
     """The server inherits the lock, so a killed run's server has finished saving before the next one starts."""
-    descriptor, deadline = os.open(folder, os.O_RDONLY), time.monotonic() + 120
+    descriptor = os.open(folder, os.O_RDONLY)
+    deadline = time.monotonic() + 120
     for attempt in range(10**6):
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -83,14 +84,7 @@ def embedded_redis(folder: Path, writable: bool) -> Iterator[str]:
         "--logfile",
         str(log.resolve()),
     ]
-    settings += [
-        "--save",
-        "120 1" if writable else "",
-        "--rdbcompression",
-        "no",
-        "--shutdown-on-sigterm",
-        "force",
-    ]
+    settings += ["--save", "120 1" if writable else "", "--rdbcompression", "no", "--shutdown-on-sigterm", "force"]
     command = ["sh", "-c", _GUARD, "qsostream-redis", str(home), server_binary(), *settings]
     quiet = subprocess.DEVNULL
     process = subprocess.Popen(

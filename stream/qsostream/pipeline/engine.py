@@ -44,14 +44,19 @@ def _follow_objects(
             if not asks[k]:
                 if (times[k], header["ra"], header["dec"]) > (summary["mjd"], summary["ra"], summary["dec"]):
                     changed[k] |= header["ra"] != summary["ra"] or header["dec"] != summary["dec"]
-                    summary["mjd"], summary["ra"], summary["dec"] = times[k], header["ra"], header["dec"]
+                    summary["mjd"] = times[k]
+                    summary["ra"] = header["ra"]
+                    summary["dec"] = header["dec"]
                 if not (np.isnan(header["ebv"]) or header["ebv"] <= summary["ebv"]):
                     summary["ebv"], changed[k] = header["ebv"], True
                 summary["simulated"] |= header["simulated"]
             if changed[k] or (asks[k] and summary["model"] != model):
                 summary["model"], changed[k] = model, True
-            header["ra"], header["dec"], times[k] = summary["ra"], summary["dec"], summary["mjd"]
-            header["ebv"], header["simulated"] = summary["ebv"], summary["simulated"]
+            header["ra"] = summary["ra"]
+            header["dec"] = summary["dec"]
+            times[k] = summary["mjd"]
+            header["ebv"] = summary["ebv"]
+            header["simulated"] = summary["simulated"]
 
 
 @dataclass
@@ -64,7 +69,9 @@ class Engine:
     def _admit(self, detections: Detections, stored: dict[str, bytes | None]) -> tuple[Array, dict[int, str]]:
         """The messages that can be applied, and why others cannot. A request for an unknown object is neither."""
         surveys = {name: States.survey_of(name, blob) for name, blob in stored.items() if blob}
-        admitted, refusals, sizes = [], {}, np.diff(detections.measurements.starts).tolist()
+        admitted = []
+        refusals = {}
+        sizes = np.diff(detections.measurements.starts).tolist()
         for k, (name, survey, size) in enumerate(zip(detections.object_ids, detections.surveys, sizes, strict=True)):
             own = surveys.setdefault(name, survey) if size else surveys.get(name)
             if size and own != survey:
@@ -95,11 +102,13 @@ class Engine:
         names = [arrivals.surveys[k] for k in lasts.tolist()]
         summaries["survey"] = names
         rules = rules_of([self.surveys[name] for name in names])
-        points, wanted = to_points(arrivals, self.surveys), np.full(len(arrivals), not self.catch_up)
+        points = to_points(arrivals, self.surveys)
+        wanted = np.full(len(arrivals), not self.catch_up)
         wanted[lasts] = True
         states.curves, history, changed = advance(states.curves, summaries["measures"], rules, points, firsts, wanted)
         summaries["measures"] = history[lasts]
-        times, asks = arrivals.newest(), np.diff(arrivals.measurements.starts) == 0
+        times = arrivals.newest()
+        asks = np.diff(arrivals.measurements.starts) == 0
         _follow_objects(summaries, firsts, arrivals.headers, times, changed, asks, int(self.model.id, 16))
 
         empty = (np.diff(points.starts) == 0) & ~asks

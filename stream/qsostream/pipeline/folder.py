@@ -136,7 +136,9 @@ class FolderPublisher:
     """Writing commit.json is the commit. Whoever finds staged files listed there finishes moving them."""
 
     def __init__(self, broker: FolderBroker, folder: Path) -> None:
-        self._broker, self._folder, self._token = broker, folder, uuid.uuid4().hex
+        self._broker = broker
+        self._folder = folder
+        self._token = uuid.uuid4().hex
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder):
             record = _read_commit(folder)
@@ -183,11 +185,9 @@ class FolderReader:
     """Each member holds a lock on a file of its own, and the living share the partitions in order of name."""
 
     def __init__(self, broker: FolderBroker, members: Path) -> None:
-        self._topic, self._partitions, self._members = (
-            broker.topics[DETECTIONS],
-            broker.layout().partitions,
-            members,
-        )
+        self._topic = broker.topics[DETECTIONS]
+        self._partitions = broker.layout().partitions
+        self._members = members
         self._positions: dict[int, int] = {}
         self._loaded: dict[int, tuple[Segment, list[bytes | None]]] = {}
         self._turn = 0
@@ -216,14 +216,16 @@ class FolderReader:
                 raise QsostreamError(f"{self._topic.path} lacks offset {batch.next_offset} of partition {partition}")
             if self._loaded.get(partition, [None])[0] != segment:
                 self._loaded[partition] = (segment, self._topic.read(segment))
-            values, skip = self._loaded[partition][1], batch.next_offset - segment.start
+            values = self._loaded[partition][1]
+            skip = batch.next_offset - segment.start
             taken = values[skip : skip + limit - len(batch.values)]
             batch.offsets += range(batch.next_offset, batch.next_offset + len(taken))
             batch.values += taken
             batch.next_offset = segment.stop if skip + len(taken) >= len(values) else batch.next_offset + len(taken)
             if len(batch.values) == limit:
                 break
-        batch.keys, self._positions[partition] = [None] * len(batch.values), batch.next_offset
+        batch.keys = [None] * len(batch.values)
+        self._positions[partition] = batch.next_offset
         return batch
 
     def poll(self, limit: int) -> list[Batch]:

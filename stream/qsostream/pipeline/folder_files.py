@@ -56,7 +56,8 @@ def container(schema: Schema, values: list[bytes]) -> bytes:
     bodies = [value[HEADER_BYTES:] for value in values]
     lengths = json.dumps(list(map(len, bodies)), separators=(",", ":")).encode()
     metadata = {"avro.schema": json.dumps(schema.plain).encode(), "avro.codec": b"null", _LENGTHS: lengths}
-    block, sync = b"".join(bodies), hashlib.blake2b(lengths, digest_size=16).digest()
+    block = b"".join(bodies)
+    sync = hashlib.blake2b(lengths, digest_size=16).digest()
     sizes = encode_value("long", len(bodies)) + encode_value("long", len(block))
     return b"".join((_MAGIC, encode_value(_METADATA, metadata), sync, sizes, block, sync))
 

@@ -18,7 +18,7 @@ from qsostream.pipeline.kafka_client import TIMEOUT, Cluster
 from qsostream.pipeline.kafka_reader import KafkaReader
 from qsostream.pipeline.messages import alert_records
 from qsostream.pipeline.service import Service
-from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Outgoing
+from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, TOPICS, Outgoing
 from qsostream.surveys.alert_fields import BadAlert, SkippedAlert
 from qsostream.surveys.alerts import AlertReader
 from qsostream.surveys.dust import DustMap
@@ -44,36 +44,34 @@ class IngestLane:
 
 class Ingest(Service[IngestLane]):
     def __init__(
-        self,
-        source: Cluster,
-        pattern: str,
-        group: str,
-        broker: Broker,
-        alerts: AlertReader,
-        dust: DustMap | None,
+        self, source: Cluster, pattern: str, group: str, broker: Broker, alerts: AlertReader, dust: DustMap | None
     ) -> None:
         try:
             self._pattern = re.compile(pattern := f"^({pattern.removeprefix('^').removesuffix('$')})$")
         except re.error as error:
             raise QsostreamError(f"the topic pattern is not a regular expression: {error}") from None
         broker.create_topics(None)
-        self._source, self._group, self._broker, self._alerts, self._dust = (
-            source,
-            group,
-            broker,
-            alerts,
-            dust,
-        )
-        self._reader = KafkaReader(source, group, pattern)
+        self._source = source
+        self._group = group
+        self._broker = broker
+        self._alerts = alerts
+        self._dust = dust
+        self._reader = KafkaReader(source, group, pattern, wanted=self._holds_alerts)
         self._active: set[Place] = set()
         super().__init__(self._reader, _BATCH_SIZE)
         if not self._places():
             log.warning("no topic on %s matches %s yet", source.name, pattern)
 
+    def _holds_alerts(self, topic: str) -> bool:
+        """Never our own topics or Kafka's, which a broad pattern can match on a shared cluster."""
+        return (
+            bool(self._pattern.match(topic)) and topic.rpartition(".")[2] not in TOPICS and not topic.startswith("__")
+        )
+
     def _places(self) -> list[Place]:
         with self._source.errors_named():
             topics = self._source.admin.list_topics(timeout=TIMEOUT).topics
-        return [Place(name, p) for name, topic in topics.items() if self._pattern.match(name) for p in topic.partitions]
+        return [Place(name, p) for name, topic in topics.items() if self._holds_alerts(name) for p in topic.partitions]
 
     def _ledger(self, place: Place) -> str:
         origin = hashlib.blake2b(f"{self._source.identity} {self._group}".encode(), digest_size=4).hexdigest()

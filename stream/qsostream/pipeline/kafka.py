@@ -46,7 +46,8 @@ class Framing:
     """Single-object encoding on the wire, or Confluent's framing if there is a registry."""
 
     def __init__(self, registry: str | None, prefix: str) -> None:
-        self._registry, self._prefix = Registry(registry) if registry else None, prefix
+        self._registry = Registry(registry) if registry else None
+        self._prefix = prefix
         self.wire_header = functools.cache(self._wire_header)
         self._own_header = functools.lru_cache(1024)(self._look_up)
 
@@ -146,11 +147,9 @@ class KafkaBroker:
         for topic, records in outgoing.items():
             name, own, wire = topic, b"", b""
             if topic in TOPICS:
-                name, own, wire = (
-                    self._prefix + topic,
-                    schema_of(topic).header,
-                    self._framing.wire_header(topic),
-                )
+                name = self._prefix + topic
+                own = schema_of(topic).header
+                wire = self._framing.wire_header(topic)
             for key, value in records:
                 if wire != own and value and value.startswith(own):
                     value = wire + value[HEADER_BYTES:]
@@ -163,10 +162,7 @@ class KafkaBroker:
 
     @functools.cached_property
     def _sender(self) -> Any:
-        reports = {
-            "delivery.report.only.error": True,
-            "on_delivery": lambda error, _: self._failures.append(error),
-        }
+        reports = {"delivery.report.only.error": True, "on_delivery": lambda error, _: self._failures.append(error)}
         return self.cluster.producer({**reports, "message.timeout.ms": 120_000})
 
     def send(self, outgoing: Outgoing) -> None:

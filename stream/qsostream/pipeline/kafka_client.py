@@ -7,14 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 from urllib.parse import unquote
 
-from confluent_kafka import (
-    Consumer,
-    IsolationLevel,
-    KafkaError,
-    KafkaException,
-    Producer,
-    TopicPartition,
-)
+from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from qsostream.errors import QsostreamError, Unavailable, without_secrets
@@ -23,14 +16,7 @@ from qsostream.pipeline.broker import Fenced, Place
 TIMEOUT = 10  # seconds, for one request
 MAX_RECORD_BYTES = 34 << 20
 _FENCED = {KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH}
-_HOPELESS = (
-    "AUTHORIZATION",
-    "INVALID_ARG",
-    "TOO_LARGE",
-    "INVALID_REPLICATION",
-    "INVALID_CONFIG",
-    "TOPIC_EXCEPTION",
-)
+_HOPELESS = ("AUTHORIZATION", "INVALID_ARG", "TOO_LARGE", "INVALID_REPLICATION", "INVALID_CONFIG", "TOPIC_EXCEPTION")
 _PROTOCOLS = {"kafka": "PLAINTEXT", "kafkas": "SSL"}
 
 
@@ -53,10 +39,7 @@ class Cluster:
         }
         if account:
             user, _, password = map(unquote, account.partition(":"))
-            self._settings |= {
-                "security.protocol": f"SASL_{_PROTOCOLS[scheme]}",
-                "sasl.mechanism": "SCRAM-SHA-512",
-            }
+            self._settings |= {"security.protocol": f"SASL_{_PROTOCOLS[scheme]}", "sasl.mechanism": "SCRAM-SHA-512"}
             self._settings |= {"sasl.username": user, "sasl.password": password}
         self.options = {"sasl.mechanism" if key == "sasl.mechanisms" else key: value for key, value in options.items()}
         self._watchers: dict[str, Any] = {}
@@ -108,11 +91,7 @@ class Cluster:
         )
 
     def consumer(self, group: str, essential: dict[str, Any] | None = None) -> Any:
-        defaults = {
-            "fetch.wait.max.ms": 50,
-            "fetch.queue.backoff.ms": 10,
-            "queued.min.messages": 10_000,
-        }
+        defaults = {"fetch.wait.max.ms": 50, "fetch.queue.backoff.ms": 10, "queued.min.messages": 10_000}
         defaults |= {
             "session.timeout.ms": 10_000,
             "heartbeat.interval.ms": 1000,

@@ -19,7 +19,9 @@ class KafkaReader:
         group: str,
         subscription: str,
         unframe: Callable[[bytes | None], bytes | None] | None = None,
+        wanted: Callable[[str], bool] = bool,
     ) -> None:
+        self._wanted = wanted
         self._cluster, self._unframe = cluster, unframe
         self._positions: dict[Place, int] = {}
         self._marks: dict[Place, int] = {}
@@ -36,7 +38,7 @@ class KafkaReader:
 
     def _on_assign(self, member: Any, partitions: list[TopicPartition]) -> None:
         member.assign([])
-        self.assigned = frozenset(Place(own.topic, own.partition) for own in partitions)
+        self.assigned = frozenset(Place(own.topic, own.partition) for own in partitions if self._wanted(own.topic))
 
     def _on_lost(self, member: Any, partitions: list[TopicPartition]) -> None:
         self.assigned = None
@@ -74,11 +76,9 @@ class KafkaReader:
                 raise KafkaException(self._failure)
             batches: dict[Any, Batch] = {}
             for message in self._fetcher.consume(limit, 0.05):
-                place, error, offset = (
-                    (message.topic(), message.partition()),
-                    message.error(),
-                    message.offset(),
-                )
+                place = (message.topic(), message.partition())
+                error = message.error()
+                offset = message.offset()
                 if error and error.code() != KafkaError._PARTITION_EOF:
                     raise KafkaException(error)  # the caller starts again from what it has stored
                 if place not in self._positions:  # fetched before it was stopped

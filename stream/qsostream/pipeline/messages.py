@@ -45,12 +45,10 @@ def encode_detections(detections: Detections) -> list[Record]:
     heads = encode_columns(schema_of(DETECTIONS), {**columns, **texts}, len(keys), slice(-1))
     measurements = detections.measurements.points.copy()
     measurements["band"] *= 2  # an enum is its number in zigzag form
-    data, starts = measurements.tobytes(), detections.measurements.starts.tolist()
+    data = measurements.tobytes()
+    starts = detections.measurements.starts.tolist()
     return [
-        (
-            key,
-            b"".join((head, _block_start(stop - start), data[start * _ROW_BYTES : stop * _ROW_BYTES], b"\0")),
-        )
+        (key, b"".join((head, _block_start(stop - start), data[start * _ROW_BYTES : stop * _ROW_BYTES], b"\0")))
         for key, head, start, stop in zip(keys, heads, starts, starts[1:], strict=False)
     ]
 
@@ -113,11 +111,9 @@ class Decoded(NamedTuple):
 
 def _impossible(detections: Detections, surveys: dict[str, Survey]) -> dict[int, str]:
     headers, (rows, starts) = detections.headers, detections.measurements
-    owners, measured, names = (
-        detections.measurements.owners,
-        np.diff(starts) > 0,
-        np.array(detections.surveys),
-    )
+    owners = detections.measurements.owners
+    measured = np.diff(starts) > 0
+    names = np.array(detections.surveys)
     problems = {
         "the position is not on the sky": ~((np.abs(headers["ra"]) <= 360) & (np.abs(headers["dec"]) <= 90)),
         f"E(B-V) is not between 0 and {MAX_EBV}": (headers["ebv"] < 0) | (headers["ebv"] >= MAX_EBV),
@@ -133,7 +129,10 @@ def _impossible(detections: Detections, surveys: dict[str, Survey]) -> dict[int,
 
 
 def decode_detections(values: Sequence[bytes | None], surveys: dict[str, Survey]) -> Decoded:
-    header, parts, places, refusals = schema_of(DETECTIONS).header, [], [], {}
+    header = schema_of(DETECTIONS).header
+    parts = []
+    places = []
+    refusals = {}
     for place, value in enumerate(values):
         try:
             if value is None or len(value) <= HEADER_BYTES or not value.startswith(header):
@@ -150,8 +149,10 @@ def decode_detections(values: Sequence[bytes | None], surveys: dict[str, Survey]
         except ValueError as error:
             refusals[place] = str(error)
     ids, names, source_ids, positions, rows = zip(*parts, strict=True) if parts else [()] * 5
-    headers, fixed = blank(HEADER, len(parts)), np.frombuffer(b"".join(positions), _PLACE)
-    headers[list(_PLACE.names or ())], headers["source_id"] = fixed, source_ids
+    headers = blank(HEADER, len(parts))
+    fixed = np.frombuffer(b"".join(positions), _PLACE)
+    headers[list(_PLACE.names or ())] = fixed
+    headers["source_id"] = source_ids
     starts = run_starts(list(map(len, rows))) // _ROW_BYTES
     detections = Detections(
         list(ids), list(names), headers, Curves(np.frombuffer(bytearray().join(rows), MEASUREMENT), starts)

@@ -51,7 +51,9 @@ def serve_monitoring(service: Service[Any], host: str, port: int) -> Iterator[in
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:
-            status, kind, body = 404, "text/plain; charset=utf-8", b"try /metrics or /health\n"
+            status = 404
+            kind = "text/plain; charset=utf-8"
+            body = b"try /metrics or /health\n"
             if self.path == "/metrics":
                 status, kind, body = 200, CONTENT_TYPE_LATEST, generate_latest(registry)
             elif self.path in ("/health", "/healthz"):

@@ -25,10 +25,7 @@ def unpack_outbox(packed: bytes) -> Outgoing:
     for topic, key_size, value_size in np.frombuffer(packed, "<i4", 3 * count, 4).reshape(-1, 3).tolist():
         middle = at + max(key_size, 0)
         end = middle + max(value_size, 0)
-        record = (
-            None if key_size == _NULL else packed[at:middle],
-            None if value_size == _NULL else packed[middle:end],
-        )
+        record = (None if key_size == _NULL else packed[at:middle], None if value_size == _NULL else packed[middle:end])
         outgoing.setdefault(TOPICS[topic], []).append(record)
         at = end
     return outgoing

@@ -35,17 +35,17 @@ SUMMARY = np.dtype(
 
 def _unseen() -> bytes:
     summary = blank(SUMMARY, 1)
-    summary["magic"], summary["format"], summary["mjd"], summary["measures"] = (
-        _MAGIC,
-        STATE_FORMAT,
-        -1,
-        UNMEASURED,
-    )
+    summary["magic"] = _MAGIC
+    summary["format"] = STATE_FORMAT
+    summary["mjd"] = -1
+    summary["measures"] = UNMEASURED
     return summary.tobytes()
 
 
 _UNSEEN = _unseen()
-_START, _SUMMARY_BYTES, _POINT_BYTES = _UNSEEN[:3], SUMMARY.itemsize, POINT.itemsize
+_START = _UNSEEN[:3]
+_SUMMARY_BYTES = SUMMARY.itemsize
+_POINT_BYTES = POINT.itemsize
 
 
 def _check(name: str, blob: bytes) -> None:
@@ -64,7 +64,8 @@ class States:
     @classmethod
     def unpack(cls, ids: list[str], stored: Sequence[bytes | None]) -> "States":
         """None stands for an object that has not been seen."""
-        size, blobs = SUMMARY.itemsize, [memoryview(blob or _UNSEEN) for blob in stored]
+        size = SUMMARY.itemsize
+        blobs = [memoryview(blob or _UNSEEN) for blob in stored]
         for name, blob in zip(ids, stored, strict=True):
             _check(name, blob or _UNSEEN)
         summaries = np.frombuffer(bytearray().join([blob[:size] for blob in blobs]), SUMMARY)
@@ -72,11 +73,10 @@ class States:
         return cls(ids, summaries, Curves(points, run_starts([len(blob) - size for blob in blobs]) // POINT.itemsize))
 
     def pack(self) -> list[bytes]:
-        summaries, points = (
-            self.summaries.view(np.uint8).data,
-            self.curves.points.view(np.uint8).data,
-        )
-        size, starts = SUMMARY.itemsize, (self.curves.starts * POINT.itemsize).tolist()
+        summaries = self.summaries.view(np.uint8).data
+        points = self.curves.points.view(np.uint8).data
+        size = SUMMARY.itemsize
+        starts = (self.curves.starts * POINT.itemsize).tolist()
         return [
             b"".join((summaries[k * size : (k + 1) * size], points[starts[k] : starts[k + 1]]))
             for k in range(len(self.ids))

@@ -47,6 +47,10 @@ _CLEAR = "if redis.call('HGET', KEYS[1], 'token') == ARGV[1] then redis.call('HD
 _PAGE = 1000
 
 
+def key_prefix(namespace: str, partition: int | str) -> str:
+    return f"{namespace or 'qsostream'}:{{{namespace}/{partition}}}:"
+
+
 @dataclass
 class Claim:
     token: str  # random, because a counter would repeat itself after Redis lost its data
@@ -65,12 +69,10 @@ class Progress:
 class PartitionStore:
     def __init__(self, connection: Connection, namespace: str, partition: int) -> None:
         self._connection, self._redis = connection, connection.client
-        prefix = f"{namespace or 'qsostream'}:{{{namespace}/{partition}}}:"
-        self._progress, self._seen, self._candidates = (
-            prefix + "progress",
-            prefix + "seen",
-            prefix + "candidates",
-        )
+        prefix = key_prefix(namespace, partition)
+        self._progress = prefix + "progress"
+        self._seen = prefix + "seen"
+        self._candidates = prefix + "candidates"
         self._objects = f"{prefix}o:".encode()
 
     def _keys(self, ids: Sequence[str]) -> list[bytes]:
@@ -106,16 +108,7 @@ class PartitionStore:
         keys = [self._progress, self._seen, self._candidates, *self._keys(ids)]
         tally = " ".join(f"{name} {count}" for name, count in counts.items() if count)
         expected = "" if claim.offset is None else claim.offset
-        arguments = (
-            claim.token,
-            expected,
-            offset,
-            outbox,
-            int(time.time()),
-            tally,
-            marks,
-            len(self._objects),
-        )
+        arguments = (claim.token, expected, offset, outbox, int(time.time()), tally, marks, len(self._objects))
         with self._connection.errors_named():
             if not self._redis.eval(_WRITE, len(keys), *keys, *arguments, *blobs):
                 raise Fenced

@@ -18,7 +18,10 @@ from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 from qsostream.errors import QsostreamError
 
-DETECTIONS, CLASSIFICATIONS, CANDIDATES, PHOTOZ = "detections", "classifications", "candidates", "photoz"
+DETECTIONS = "detections"
+CLASSIFICATIONS = "classifications"
+CANDIDATES = "candidates"
+PHOTOZ = "photoz"
 DEAD_LETTERS, ELASTICC = "dead-letters", "elasticc"
 _SCHEMA_FILES = {
     DETECTIONS: "detection",

@@ -25,7 +25,7 @@ from qsostream.pipeline.service import Service
 from qsostream.pipeline.state import States
 from qsostream.pipeline.store import Claim, PartitionStore
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Outgoing, partition_of
-from qsostream.surveys.profile import Survey, built_in_surveys
+from qsostream.surveys.profile import Survey
 
 log = logging.getLogger(__name__)
 
@@ -69,20 +69,18 @@ def prepare(broker: Broker, deployment: Deployment, options: WorkerOptions) -> N
 class Worker(Service[WorkerLane]):
     def __init__(self, broker: Broker, deployment: Deployment, options: WorkerOptions) -> None:
         prepare(broker, deployment, options)
-        self._broker, self._deployment, self._options, self._layout = (
-            broker,
-            deployment,
-            options,
-            broker.layout(),
-        )
+        self._broker = broker
+        self._deployment = deployment
+        self._options = options
+        self._layout = broker.layout()
         self._engine = Engine(deployment.model(), deployment.surveys(), options.catch_up, options.elasticc)
         super().__init__(broker.reader(WORKERS), options.batch_size)
 
     def _rejoin(self) -> None:
         """Restore the shared settings if Redis lost them, and take up a new model or survey."""
-        own = [survey for name, survey in self._engine.surveys.items() if name not in built_in_surveys()]
-        self._deployment.join(self._layout, self._engine.model, own)
-        self._engine.model, self._engine.surveys = self._deployment.model(), self._deployment.surveys()
+        self._deployment.join(self._layout, self._engine.model, list(self._engine.surveys.values()))
+        self._engine.model = self._deployment.model()
+        self._engine.surveys = self._deployment.surveys()
 
     def upkeep(self) -> None:
         self._rejoin()
@@ -95,7 +93,8 @@ class Worker(Service[WorkerLane]):
     def claim(self, place: Place) -> WorkerLane:
         publisher = self._broker.publisher(WORKERS, place.partition)
         store = self._deployment.partition(place.partition)
-        claim, held = store.claim(), self._broker.bounds(DETECTIONS)[place.partition]
+        claim = store.claim()
+        held = self._broker.bounds(DETECTIONS)[place.partition]
         is_new = claim.offset is None and publisher.committed is None
         lane = WorkerLane(store, claim, publisher, held.start if is_new else claim.offset or 0)
         if claim.outbox and (publisher.committed or 0) < lane.offset:
@@ -121,18 +120,15 @@ class Worker(Service[WorkerLane]):
         if set(homes.values()) - {batch.place.partition}:
             at_home = np.array([homes[name] == batch.place.partition for name in detections.object_ids])
             strays = [(detections.object_ids[k].encode(), batch.values[places[k]]) for k in np.flatnonzero(~at_home)]
-            detections, places = detections.take(np.flatnonzero(at_home)), places[at_home]
+            detections = detections.take(np.flatnonzero(at_home))
+            places = places[at_home]
         result = self._engine.process(store.load(list(dict.fromkeys(detections.object_ids))), detections)
         refusals |= {int(places[k]): reason for k, reason in result.refusals.items()}
         letters = [dead_letter(WORKER, batch, place, reason) for place, reason in sorted(refusals.items())]
         outgoing: Outgoing = {**result.events, DEAD_LETTERS: letters, DETECTIONS: list(strays)}
         result.counts.update({MESSAGES: len(batch.values), SKIPPED: len(strays), REFUSED: len(letters)})
         result.counts.update({f"events:{topic}": len(records) for topic, records in result.events.items()})
-        return (
-            result.states,
-            {topic: records for topic, records in outgoing.items() if records},
-            result.counts,
-        )
+        return (result.states, {topic: records for topic, records in outgoing.items() if records}, result.counts)
 
     def handle(self, lane: WorkerLane, batch: Batch) -> Callable[[], None]:
         self._rejoin()

@@ -35,15 +35,14 @@ def _joined_names(names: list[str], chosen: Array) -> Array:
 
 def _photometry(states: States, surveys: list[Survey]) -> Catalog:
     measures = np.ascontiguousarray(states.summaries["measures"])
-    (errors, walks), columns = band_details(states.curves, measures, rules_of(surveys)), {}
+    (errors, walks) = band_details(states.curves, measures, rules_of(surveys))
+    columns = {}
     for number, band in enumerate(BANDS):
         columns[f"A_{band}_err"], columns[f"gamma_{band}_err"] = errors[:, number].T
         columns[f"drw_tau_{band}"], columns[f"drw_sigma_{band}"], columns[f"drw_evidence_{band}"] = walks[:, number].T
     for number, band in enumerate(SDSS_BANDS):
-        columns[band], columns[f"{band}Err"] = (
-            measures["single_mag"][:, number],
-            measures["single_err"][:, number],
-        )
+        columns[band] = measures["single_mag"][:, number]
+        columns[f"{band}Err"] = measures["single_err"][:, number]
     return columns
 
 
@@ -92,7 +91,8 @@ def _compact(name: str, values: Array) -> Array:
 def catalog_rows(
     states: States, model: Model, known: dict[str, Survey], external: ExternalTables | None = None
 ) -> Catalog:
-    summaries, surveys = states.summaries, [known[name] for name in states.survey_names]
+    summaries = states.summaries
+    surveys = [known[name] for name in states.survey_names]
     quantities = model.quantities(summaries["measures"], summaries, surveys)
     scores = model.classifier.score(quantities)
     matches = (external or ExternalTables()).columns(summaries["ra"], summaries["dec"])

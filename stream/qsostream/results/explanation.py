@@ -31,7 +31,8 @@ def judged_bands(points: Array) -> dict[str, tuple[Array, Array]]:
 def _rejections(points: Array, verdicts: Array) -> str:
     counts, remaining = {}, points["flags"]
     for flag, name in _CUT_NAMES.items():
-        counts[name], remaining = np.count_nonzero(remaining & flag), remaining[remaining & flag == 0]
+        counts[name] = np.count_nonzero(remaining & flag)
+        remaining = remaining[remaining & flag == 0]
     counts["outlier"] = np.count_nonzero(verdicts == OUTLIER)
     return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
 
@@ -58,7 +59,8 @@ class Explanation:
         self.row: dict[str, Any] = {
             name: v[0] for name, v in catalog_rows(self.state, self.model, self.surveys).items()
         }
-        self.bands, self.survey = judged_bands(self.state.curves.points), self.surveys[self.row["survey"]]
+        self.bands = judged_bands(self.state.curves.points)
+        self.survey = self.surveys[self.row["survey"]]
 
     def why_unscored(self) -> str:
         needed = [band for band in fitted_bands_needed(self.model.classifier.features) if band in self.survey.bands]
@@ -110,15 +112,7 @@ class Explanation:
             return f"{self.row[name]:.3f} ± {self.row[name + '_err']:.3f}" if np.isfinite(self.row[name]) else ""
 
         return [
-            {
-                "band": band,
-                "good": np.count_nonzero(verdicts == GOOD),
-                "rejected": _rejections(points, verdicts),
-            }
-            | {
-                "mean": with_error(f"coadd_{band}"),
-                "A": with_error(f"A_{band}"),
-                "gamma": with_error(f"gamma_{band}"),
-            }
+            {"band": band, "good": np.count_nonzero(verdicts == GOOD), "rejected": _rejections(points, verdicts)}
+            | {"mean": with_error(f"coadd_{band}"), "A": with_error(f"A_{band}"), "gamma": with_error(f"gamma_{band}")}
             for band, (points, verdicts) in self.bands.items()
         ]

@@ -15,11 +15,7 @@ BAND_COLOURS = dict(zip("ugrizy", ("#56b4e9", "#009e73", "#d55e00", "#cc79a7", "
 
 
 def panels(
-    rows: int,
-    columns: int,
-    size: tuple[float, float] = (4.6, 3.4),
-    layout: Any = "constrained",
-    **options: Any,
+    rows: int, columns: int, size: tuple[float, float] = (4.6, 3.4), layout: Any = "constrained", **options: Any
 ) -> tuple[Figure, Any]:
     figure = Figure((size[0] * columns, size[1] * rows), dpi=110, layout=layout)
     axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()

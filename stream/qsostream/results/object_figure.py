@@ -45,12 +45,7 @@ def _structure_function(axes: Any, found: Explanation) -> None:
         amplitude, gamma = found.row[f"A_{band}"], found.row[f"gamma_{band}"]
         model = [np.sqrt(np.mean((amplitude * np.exp(gamma * log_lags[own])) ** 2 + noises[own])) for own in bins]
         axes.plot(lags * YEAR, [np.sqrt(squares[own].mean()) for own in bins], "o", ms=4, color=BAND_COLOURS[band])
-        axes.plot(
-            lags * YEAR,
-            model,
-            color=BAND_COLOURS[band],
-            label=f"{band}: A = {amplitude:.3f}, γ = {gamma:.2f}",
-        )
+        axes.plot(lags * YEAR, model, color=BAND_COLOURS[band], label=f"{band}: A = {amplitude:.3f}, γ = {gamma:.2f}")
     axes.set(xlabel="lag (days)", ylabel="rms Δm, and the fit with noise")
     axes.set(xscale="log", ylim=(0, None)) if fitted else say_instead(axes, "no band is fitted yet")
     legend(axes)

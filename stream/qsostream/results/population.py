@@ -40,11 +40,7 @@ def read_known(path: Path) -> KnownQuasars:
     for frame in read_table(path, tally):
         frame.require("ra", "dec", column := frame.first_of("redshift", "z"))
         values = np.array(
-            [
-                *frame.positions(),
-                frame.numbers(column),
-                frame.numbers(frame.first_of("i", "i_mag", "psfMag_i")),
-            ]
+            [*frame.positions(), frame.numbers(column), frame.numbers(frame.first_of("i", "i_mag", "psfMag_i"))]
         )
         parts.append(values[:, frame.good & (values[2] > 0)])
     tally.announce()
@@ -87,20 +83,21 @@ class Census:
         places = SkyIndex(catalog["ra"], catalog["dec"]).match(known.ra, known.dec, 1 / 3600)
         known_i = np.where(np.isnan(matched(i, places)), known.i, matched(i, places))
         counted = self._within_limits(known_i)
-        self._known_z, self._known_i = known.redshifts[counted], known_i[counted]
-        self._found, self._known_estimates = matched(good, places)[counted] == 1, matched(z, places)[counted]
+        self._known_z = known.redshifts[counted]
+        self._known_i = known_i[counted]
+        self._found = matched(good, places)[counted] == 1
+        self._known_estimates = matched(z, places)[counted]
 
     def _within_limits(self, i: Array) -> Array:
         return (i >= self.limits[0]) & (i < self.limits[1])
 
     def number_counts(self) -> Rows:
         """Candidates per square degree and per quarter magnitude."""
-        edges, rows = np.arange(self.limits[0], self.limits[1] + 1e-6, COUNT_STEP), []
+        edges = np.arange(self.limits[0], self.limits[1] + 1e-6, COUNT_STEP)
+        rows = []
         for name, (low, high) in COUNT_RANGES.items():
-            counts, known = (
-                np.histogram(self._i[(self._z > low) & (self._z < high)], edges)[0],
-                (self._known_z > low) & (self._known_z < high),
-            )
+            counts = np.histogram(self._i[(self._z > low) & (self._z < high)], edges)[0]
+            known = (self._known_z > low) & (self._known_z < high)
             completeness = _ratio(*(np.histogram(self._known_i[own], edges)[0] for own in (known & self._found, known)))
             for k in np.flatnonzero(counts):
                 scale = 1 / self.area / (completeness[k] if completeness[k] > 0 else 1)
@@ -126,11 +123,7 @@ class Census:
         for cell in zip(*np.nonzero((counts > 0) & (volumes > 0)), strict=True):
             scale = 1 / volumes[cell] / (completeness[cell] if completeness[cell] > 0 else 1)
             kind = "lower limit" if completeness[cell] == 0 else "whole" if whole[cell] else "partial"
-            row = {
-                "sample": self.sample,
-                "z_low": REDSHIFT_EDGES[cell[0]],
-                "z_high": REDSHIFT_EDGES[cell[0] + 1],
-            }
+            row = {"sample": self.sample, "z_low": REDSHIFT_EDGES[cell[0]], "z_high": REDSHIFT_EDGES[cell[0] + 1]}
             row |= {
                 "M_i": round(MAGNITUDE_EDGES[cell[1]] + 0.15, 2),
                 "candidates": int(counts[cell]),

@@ -71,15 +71,12 @@ class Report:
 
     def _label_rows(self, classes: Array, truth: Array) -> list[dict[str, Any]]:
         catalog, rows = self.catalog, []
-        chosen, close = catalog["candidate_label"] == 1, np.abs(catalog["z_phot"] - truth) < 0.1
+        chosen = catalog["candidate_label"] == 1
+        close = np.abs(catalog["z_phot"] - truth) < 0.1
         for simulated, name in sorted({*zip(catalog["simulated"].tolist(), classes.tolist(), strict=True)})[:40]:
             own = (classes == name) & (catalog["simulated"] == simulated)
             if name:
-                counts = {
-                    "objects": own,
-                    "scored": own & np.isfinite(catalog["qso_prob"]),
-                    "selected": own & chosen,
-                }
+                counts = {"objects": own, "scored": own & np.isfinite(catalog["qso_prob"]), "selected": own & chosen}
                 counts |= {"with_redshift": own & chosen & np.isfinite(truth), "close": own & chosen & close}
                 rows.append(
                     {"name": "simulated " * simulated + name} | {key: int(v.sum()) for key, v in counts.items()}
@@ -89,7 +86,8 @@ class Report:
     def write(self, path: Path) -> None:
         catalog = self.catalog
         known = [self.labels.get(name, ("", np.nan)) for name in catalog["id"]]
-        classes, truth = np.array([name for name, _ in known], object), np.array([z for _, z in known], float)
+        classes = np.array([name for name, _ in known], object)
+        truth = np.array([z for _, z in known], float)
         candidates = np.flatnonzero(catalog["candidate_label"] == 1)
         best = candidates[np.argsort(-catalog["qso_prob"][candidates], kind="stable")][:TABLE_ROWS]
         simulated = int(catalog["simulated"].sum())

@@ -84,10 +84,7 @@ def _timeline(axes: Any, switches: Array) -> None:
         return
     times, steps = switches[np.argsort(switches[:, 0], kind="stable")].T
     shown = np.unique(np.linspace(0, len(times) - 1, 2000).astype(int))
-    for values, colour, label in (
-        (steps, QUASAR, "standing candidates"),
-        (steps < 0, ACCENT, "retractions so far"),
-    ):
+    for values, colour, label in ((steps, QUASAR, "standing candidates"), (steps < 0, ACCENT, "retractions so far")):
         axes.step(
             times[shown],
             np.cumsum(values)[shown],
@@ -122,7 +119,8 @@ def _sky(axes: Any, catalog: Catalog) -> None:
 
 
 def _completeness(axes: Any, catalog: Catalog, truth: Array) -> None:
-    edges, scored = np.arange(0, 5.1, 0.25), np.isfinite(catalog["qso_prob"])
+    edges = np.arange(0, 5.1, 0.25)
+    scored = np.isfinite(catalog["qso_prob"])
     found, known = (np.histogram(truth[rows], edges)[0] for rows in (catalog["candidate_label"] == 1, scored))
     axes.plot((edges[:-1] + 0.125)[known > 0], 100 * found[known > 0] / known[known > 0], "o-", color=QUASAR)
     axes.set(xlabel="known redshift", ylabel="scored quasars selected (%)", ylim=(0, 103))

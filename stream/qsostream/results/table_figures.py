@@ -98,14 +98,7 @@ def _luminosity_figure(rows: Rows) -> Figure:
     for (low, high, kind), own in _groups(rows, "z_low", "z_high", "bin"):
         place = axes[slices.index((low, high))]
         place.errorbar(
-            own["M_i"],
-            own["phi"],
-            own["phi_error"],
-            fmt=marks[kind][0],
-            mfc=marks[kind][1],
-            color=QUASAR,
-            ms=4,
-            lw=0.8,
+            own["M_i"], own["phi"], own["phi_error"], fmt=marks[kind][0], mfc=marks[kind][1], color=QUASAR, ms=4, lw=0.8
         )
         place.set_title(f"{low:g} < z < {high:g}", fontsize="medium")
     for spare in axes[len(slices) :]:

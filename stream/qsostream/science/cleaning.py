@@ -43,14 +43,19 @@ def _far_from_median(window: Array, mag: float) -> bool:
 def judge_points(band: Array, cuts: int) -> Array:
     """GOOD, OUTLIER or EXCLUDED for each point, by its flags and then by the running median."""
     verdicts = np.empty(len(band), np.uint8)
-    times, mags, places = np.empty(len(band)), np.empty(len(band)), np.empty(len(band), np.int64)
+    times = np.empty(len(band))
+    mags = np.empty(len(band))
+    places = np.empty(len(band), np.int64)
     count = 0
     brightest, faintest = np.inf, -np.inf
     for k in range(len(band)):
         verdicts[k] = EXCLUDED if band[k]["flags"] & cuts else GOOD
         if verdicts[k] == GOOD:
-            times[count], mags[count], places[count] = band[k]["mjd"], band[k]["mag"] / MAG_STEPS, k
-            brightest, faintest = min(brightest, mags[count]), max(faintest, mags[count])
+            times[count] = band[k]["mjd"]
+            mags[count] = band[k]["mag"] / MAG_STEPS
+            places[count] = k
+            brightest = min(brightest, mags[count])
+            faintest = max(faintest, mags[count])
             count += 1
     first = last = 0
     for k in range(count):
@@ -78,12 +83,16 @@ def forgive_noisy_outliers(band: Array, verdicts: Array) -> Array:
 @kernel
 def good_epochs(band: Array, verdicts: Array, rules: Record) -> tuple[Array, Array, Array]:
     """Times, magnitudes and errors for the fits: the good points, merged by night if the survey asks."""
-    times, mags, errs = np.empty(len(band)), np.empty(len(band)), np.empty(len(band))
+    times = np.empty(len(band))
+    mags = np.empty(len(band))
+    errs = np.empty(len(band))
     count, night = 0, -np.inf
     for k in range(len(band)):
         if verdicts[k] != GOOD:
             continue
-        time, mag, err = band[k]["mjd"], band[k]["mag"] / MAG_STEPS, np.float64(band[k]["err"])
+        time = band[k]["mjd"]
+        mag = band[k]["mag"] / MAG_STEPS
+        err = np.float64(band[k]["err"])
         if rules["merge_nights"] and np.floor(time - rules["noon"]) == night:
             share = errs[count - 1] ** 2 / (errs[count - 1] ** 2 + err**2)
             times[count - 1] += share * (time - times[count - 1])

@@ -69,8 +69,10 @@ def _leaf_distances(blocks: Array, leaves: Array, query: Array, weights: Array, 
             qa, qb, qc, qd = query[a], query[b], query[c], query[d]
             wa, wb, wc, wd = weights[a], weights[b], weights[c], weights[d]
             for j in range(index(LEAF)):
-                first, second = wa * blocks[leaf, a, j] - qa, wb * blocks[leaf, b, j] - qb
-                third, fourth = wc * blocks[leaf, c, j] - qc, wd * blocks[leaf, d, j] - qd
+                first = wa * blocks[leaf, a, j] - qa
+                second = wb * blocks[leaf, b, j] - qb
+                third = wc * blocks[leaf, c, j] - qc
+                fourth = wd * blocks[leaf, d, j] - qd
                 out[start + j] += first * first + second * second + third * third + fourth * fourth
 
 
@@ -86,7 +88,8 @@ def _leave_out(groups: Array, leaves: Array, group: int, out: Array) -> None:
 def _log_sums(tree: tuple[Array, ...], queries: Array, known: Array, own_groups: Array) -> Array:
     blocks, groups, low, high = tree
     result = np.empty(len(queries))
-    bounds, ring = np.empty(low.shape[1], np.float32), np.empty(len(blocks) + 1, np.uint64)
+    bounds = np.empty(low.shape[1], np.float32)
+    ring = np.empty(len(blocks) + 1, np.uint64)
     squares = np.empty(_LEAVES_AT_ONCE * LEAF, np.float32)
     for row in range(len(queries)):
         query, weights = queries[row], known[row]

@@ -12,17 +12,13 @@ from qsostream.science.structure_errors import structure_errors
 
 def band_details(curves: Curves, measures: Array, rules: Array) -> tuple[Array, Array]:
     """By object and band: the errors of (A, γ), and in g and r a random walk's (τ, σ, evidence). NaN with no fit."""
-    errors, walks = (
-        np.full((len(measures), BAND_COUNT, 2), np.nan),
-        np.full((len(measures), BAND_COUNT, 3), np.nan),
-    )
+    errors = np.full((len(measures), BAND_COUNT, 2), np.nan)
+    walks = np.full((len(measures), BAND_COUNT, 3), np.nan)
     sizes = measures["stored"][:, :BAND_COUNT]
     ends = np.cumsum(sizes, dtype=np.int64).reshape(sizes.shape)
     for item, band in np.argwhere(np.isfinite(measures["A"])).tolist():
-        points, fit = (
-            curves.points[ends[item, band] - sizes[item, band] : ends[item, band]],
-            measures[item, band],
-        )
+        points = curves.points[ends[item, band] - sizes[item, band] : ends[item, band]]
+        fit = measures[item, band]
         epochs = good_epochs(points, judge_points(points, PHOTOMETRY_CUTS), rules[item])
         errors[item, band] = structure_errors(*epochs, float(fit["A"]), float(fit["gamma"]))
         if band in (G, R):

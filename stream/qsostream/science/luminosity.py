@@ -44,5 +44,6 @@ def bin_sums(redshifts: Array, magnitudes: Array, weights: Array | None = None) 
 def redshift_weights(photometric: Array, known_photometric: Array, known_true: Array) -> Array:
     """The paper's correction for photometric redshifts: true over estimated counts of known quasars, in bins of 0.1."""
     edges = np.arange(0, 10.05, 0.1)
-    true, estimated = np.histogram(known_true, edges)[0], np.histogram(known_photometric, edges)[0]
+    true = np.histogram(known_true, edges)[0]
+    estimated = np.histogram(known_photometric, edges)[0]
     return np.where(estimated > 0, true / np.maximum(estimated, 1), 1)[np.digitize(photometric, edges) - 1]

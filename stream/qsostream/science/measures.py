@@ -7,13 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.cleaning import (
-    GOOD,
-    PHOTOMETRY_CUTS,
-    forgive_noisy_outliers,
-    good_epochs,
-    judge_points,
-)
+from qsostream.science.cleaning import GOOD, PHOTOMETRY_CUTS, forgive_noisy_outliers, good_epochs, judge_points
 from qsostream.science.compiled import Array, Record, i64, kernel
 from qsostream.science.curves import Curves
 from qsostream.science.merging import merge_bands
@@ -56,7 +50,9 @@ def _measure_band(points: Array, verdicts: Array, band: int, rules: Record, out:
     good = 0
     for k in range(len(points)):
         good += verdicts[k] == GOOD
-    out["digest"], out["good"], out["epochs"] = digest_points(points), good, len(times)
+    out["digest"] = digest_points(points)
+    out["good"] = good
+    out["epochs"] = len(times)
     out["baseline"] = out["mag"] = out["mag_err"] = out["A"] = out["gamma"] = np.nan
     if good:
         out["baseline"] = times[-1] - times[0]
@@ -143,7 +139,8 @@ def advance(stored: Curves, measures: Array, rules: Array, arrivals: Curves, fir
     Object k owns arrivals `firsts[k]` to `firsts[k + 1]`, and its last one must be wanted.
     """
     merged = Curves(np.empty(len(stored.points) + len(arrivals.points), POINT), np.zeros_like(stored.starts))
-    history, changed = np.zeros((len(wanted), MERGED + 1), MEASURES), np.zeros(len(wanted), bool)
+    history = np.zeros((len(wanted), MERGED + 1), MEASURES)
+    changed = np.zeros(len(wanted), bool)
     # Numba compiles again for read-only arrays, such as those that view bytes.
     stored = Curves(np.require(stored.points, requirements=("C", "W")), stored.starts)
     arrivals = Curves(np.require(arrivals.points, requirements=("C", "W")), arrivals.starts)
@@ -159,12 +156,11 @@ def _from_nothing(arrivals: Curves, firsts: Array, rules: Array) -> Advance:
 
 def measure_nightly(curves: Curves, rules: Array) -> tuple[Array, Array, Array]:
     """The measures that a stream would have had after each night, with that night's object and time."""
-    owners, nights = curves.owners, np.floor(curves.points["mjd"] - rules["noon"][0])
+    owners = curves.owners
+    nights = np.floor(curves.points["mjd"] - rules["noon"][0])
     order = np.lexsort((nights, owners))
-    points, starts = (
-        curves.points.take(order),
-        np.flatnonzero(np.diff(nights[order] + 1e6 * owners, prepend=-1)),
-    )
+    points = curves.points.take(order)
+    starts = np.flatnonzero(np.diff(nights[order] + 1e6 * owners, prepend=-1))
     firsts = np.searchsorted(starts, curves.starts)
     return (
         _from_nothing(Curves(points, np.append(starts, len(points))), firsts, rules).history,

@@ -34,7 +34,8 @@ def merge_bands(points: Array, verdicts: Array, measures: Array, noon: float) ->
                     weight = 1 / (point["err"] * point["err"] + _ERROR_FLOOR**2)
                     change = point["mag"] * (1 / MAG_STEPS) - measures[band]["mag"]
                     members, weights = members + 1, weights + weight
-                    total, squares = total + weight * change, squares + weight * change * change
+                    total = total + weight * change
+                    squares = squares + weight * change * change
                 places[band] += 1
         if members:
             times[count], mags[count] = first, total / weights

@@ -34,7 +34,9 @@ def make_pairs(times: Array, mags: Array, errs: Array) -> tuple[Array, Array, Ar
     ring = np.empty((3, n // 2 + padded))
     k = 0
     for j in range(ring.shape[1]):
-        ring[0, j], ring[1, j], ring[2, j] = times[k], mags[k], errs[k] * errs[k]
+        ring[0, j] = times[k]
+        ring[1, j] = mags[k]
+        ring[2, j] = errs[k] * errs[k]
         k = k + 1 if k + 1 < n else 0
     all_steps = n // 2
     steps = all_steps if n * (n - 1) // 2 <= MAX_PAIRS else MAX_PAIRS // n

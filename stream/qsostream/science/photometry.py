@@ -34,7 +34,8 @@ def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
     Where they are constant in magnitudes, a mean of fluxes is biased faint. So the two are blended, by
     how closely the error bars follow the measured fluxes.
     """
-    first, soft = mags[0], f32((softening * math.exp(POGSON * mags[0])) ** 2)
+    first = mags[0]
+    soft = f32((softening * math.exp(POGSON * mags[0])) ** 2)
     flux = flux_weight = mag = mag_weight = x = y = xx = xy = f32(0)
     for k in range(len(mags)):
         change, err = f32(mags[k] - first), f32(errs[k])
@@ -42,9 +43,14 @@ def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
         steepness, weight = plain + soft / plain, f32(1) / (err * err)
         mag, mag_weight = mag + weight * change, mag_weight + weight
         weight /= steepness * steepness
-        flux, flux_weight = flux + weight * (plain - soft / plain), flux_weight + weight
-        faintness, log_err = -fast_log(steepness / (f32(1) + soft)), fast_log(err)
-        x, y, xx, xy = x + faintness, y + log_err, xx + faintness * faintness, xy + faintness * log_err
+        flux = flux + weight * (plain - soft / plain)
+        flux_weight = flux_weight + weight
+        faintness = -fast_log(steepness / (f32(1) + soft))
+        log_err = fast_log(err)
+        x = x + faintness
+        y = y + log_err
+        xx = xx + faintness * faintness
+        xy = xy + faintness * log_err
     # A few points, or a steady source, leave it at the flux mean.
     follows = min(max((xy - x * y / len(mags) + 0.05) / (xx - x * x / len(mags) + 0.05), 0.0), 1.0)
     mean = np.float64(flux) / flux_weight
@@ -57,18 +63,18 @@ def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
 @kernel
 def largest_swing(band: Array, verdicts: Array) -> float:
     """The largest sure change within 100 days, in magnitudes. Outliers count if two in a row agree."""
-    times, brightest, faintest = np.empty(len(band)), np.empty(len(band)), np.empty(len(band))
+    times = np.empty(len(band))
+    brightest = np.empty(len(band))
+    faintest = np.empty(len(band))
     count, swing, bright, faint = 0, 0.0, -np.inf, np.inf
     for k in range(len(band)):
         if verdicts[k] == EXCLUDED:
             continue
         mag, margin = band[k]["mag"] * (1 / MAG_STEPS), 2 * band[k]["err"]
         # How bright, and how faint, this point and the one before it both surely are.
-        times[count], brightest[count], faintest[count] = (
-            band[k]["mjd"],
-            max(mag + margin, bright),
-            min(mag - margin, faint),
-        )
+        times[count] = band[k]["mjd"]
+        brightest[count] = max(mag + margin, bright)
+        faintest[count] = min(mag - margin, faint)
         bright, faint, earlier = mag + margin, mag - margin, count - 1
         while earlier > 0 and times[count] - times[earlier - 1] <= _SWING_DAYS:
             swing = max(swing, faintest[count] - brightest[earlier], faintest[earlier] - brightest[count])

@@ -6,7 +6,7 @@ from qsostream.science.compiled import Array, Record, kernel
 
 BANDS = "ugrizy"
 SDSS_BANDS = "ugriz"
-U, G, R, I, Z, Y = range(6)  # noqa: E741
+U, G, R, I = range(4)  # noqa: E741
 BAND_COUNT = len(BANDS)
 
 MAG_STEPS = 1e6  # integer micromagnitudes give back the exact double of a published decimal
@@ -46,7 +46,9 @@ def _reconcile(new: Record, old: Record) -> bool:
     """Photometry and astrometry are chosen apart: a forced flux has no position of its own."""
     changed = False
     if _preferred(new, old):
-        old["flags"], old["err"], old["mag"] = new["flags"], new["err"], new["mag"]
+        old["flags"] = new["flags"]
+        old["err"] = new["err"]
+        old["mag"] = new["mag"]
         changed = True
     new_size, old_size = abs(new["shift"]), abs(old["shift"])
     if new_size != old_size:

@@ -40,7 +40,8 @@ def _log_likelihoods(gaps: Array, mags: Array, noises: Array, variances: Array) 
             state[cell + index(4 * _CELLS)] += data_miss * unit_miss * inverse
             state[cell + index(5 * _CELLS)] += unit_miss * unit_miss * inverse
     for cell in range(index(_CELLS)):
-        cross, weight = state[cell + index(4 * _CELLS)], state[cell + index(5 * _CELLS)]
+        cross = state[cell + index(4 * _CELLS)]
+        weight = state[cell + index(5 * _CELLS)]
         misfit = state[cell + index(3 * _CELLS)] - cross * cross / weight + fast_log(weight)
         state[cell + index(6 * _CELLS)] = f32(-0.5) * misfit
     return state[6 * _CELLS :]
@@ -68,11 +69,14 @@ def fit_random_walk(times: Array, mags: Array, errs: Array) -> tuple[float, floa
     τ and σ are posterior means of their logarithms. The walk's variance is σ²τ/2 (Kelly et al. 2009).
     """
     n = len(times)
-    gaps, centred, noises = np.empty(n, np.float32), np.empty(n, np.float32), np.empty(n, np.float32)
+    gaps = np.empty(n, np.float32)
+    centred = np.empty(n, np.float32)
+    noises = np.empty(n, np.float32)
     total = weighted = squares = 0.0
     for k in range(n):
         gaps[k] = times[k] - times[max(k - 1, 0)]
-        centred[k], noises[k] = mags[k] - mags[n // 2], errs[k] ** 2 + _ERROR_FLOOR**2
+        centred[k] = mags[k] - mags[n // 2]
+        noises[k] = errs[k] ** 2 + _ERROR_FLOOR**2
         total += 1 / noises[k]
         weighted += centred[k] / noises[k]
         squares += centred[k] ** 2 / noises[k]

@@ -73,7 +73,8 @@ def fit_relation(redshifts: Array, features: Array, penalties: Array | float = 0
     A penalty counts as distance in redshift, so that a poorer sample is used only where a bin is thin.
     """
     width = features.shape[1]
-    means, covariances = np.full((len(Z_GRID), width), np.nan), np.full((len(Z_GRID), width, width), np.nan)
+    means = np.full((len(Z_GRID), width), np.nan)
+    covariances = np.full((len(Z_GRID), width, width), np.nan)
     for b, centre in enumerate(Z_GRID):
         if np.abs(redshifts - centre).min() > 0.1:
             continue
@@ -81,7 +82,8 @@ def fit_relation(redshifts: Array, features: Array, penalties: Array | float = 0
         own = features[distances <= max(Z_STEP / 2, np.partition(distances, MIN_PER_BIN - 1)[MIN_PER_BIN - 1])]
         for _ in range(2):
             own = own[(np.abs(own - np.median(own, axis=0)) <= _CLIP * own.std(axis=0) + 1e-9).all(axis=1)]
-        means[b], covariances[b] = own.mean(axis=0), np.cov(own.T) + _SMALLEST_SCATTER**2 * np.eye(width)
+        means[b] = own.mean(axis=0)
+        covariances[b] = np.cov(own.T) + _SMALLEST_SCATTER**2 * np.eye(width)
     return Relation(means, covariances)
 
 
@@ -94,11 +96,9 @@ def slope_likelihoods(relation: Relation, slopes: Array, errors: Array) -> Array
     covariances = np.where(covered[:, None, None], relation.covariances, spread.mean(axis=0) + np.cov(known.T))
     u, g = np.nan_to_num(slopes[:, None, :] - means).transpose(2, 0, 1)
     noise = np.where(np.isnan(slopes), 1e6, errors**2)
-    uu, gg, ug = (
-        covariances[:, 0, 0] + noise[:, :1],
-        covariances[:, 1, 1] + noise[:, 1:],
-        covariances[:, 0, 1],
-    )
+    uu = covariances[:, 0, 0] + noise[:, :1]
+    gg = covariances[:, 1, 1] + noise[:, 1:]
+    ug = covariances[:, 0, 1]
     determinant = uu * gg - ug**2
     squares = (gg * u * u - 2 * ug * u * g + uu * g * g) / determinant
     return (1 + squares / 8) ** -5 / np.sqrt(determinant)  # Student's t, so that one bad slope vetoes nothing
@@ -120,7 +120,8 @@ def main_peaks(pdfs: Array) -> Array:
         while high + 1 < len(pdf) and pdf[high + 1] > 1 / len(pdf):
             high, area = high + 1, area + pdf[high + 1]
         peaks[row, 0], peaks[row, 3] = Z_GRID[top], min(area, 1.0)
-        peaks[row, 1], peaks[row, 2] = Z_GRID[low] - Z_STEP / 2, Z_GRID[high] + Z_STEP / 2
+        peaks[row, 1] = Z_GRID[low] - Z_STEP / 2
+        peaks[row, 2] = Z_GRID[high] + Z_STEP / 2
     return peaks
 
 
@@ -151,7 +152,8 @@ def best_estimates(pdfs: Array, level: float) -> Array:
             if end - start <= high - low:
                 low, high = start, end
         estimates[row, 0] = Z_GRID[best]
-        estimates[row, 1], estimates[row, 2] = Z_GRID[low] - Z_STEP / 2, Z_GRID[high - 1] + Z_STEP / 2
+        estimates[row, 1] = Z_GRID[low] - Z_STEP / 2
+        estimates[row, 2] = Z_GRID[high - 1] + Z_STEP / 2
         estimates[row, 3] = min(total[best + 2 * _WINDOW + 2] - total[best + 1], 1.0)
     return estimates
 

@@ -18,18 +18,19 @@ def zenith_geometry(mjd: Array, ra: Array, dec: Array, longitude: float, latitud
     Mean sidereal time and first-order precession are good to 0.02°, and need no Earth-orientation tables.
     """
     days = mjd - _J2000
-    alpha, delta, site = np.radians(ra), np.radians(dec), math.radians(latitude)
+    alpha = np.radians(ra)
+    delta = np.radians(dec)
+    site = math.radians(latitude)
     # The zenith is precessed back to J2000, so that the angle refers to J2000 north.
     zenith_ra = np.radians(280.46061837 + 360.98564736629 * days + longitude)
-    along, across = np.radians(1.28123 * days / 36525), np.radians(0.55675 * days / 36525)
+    along = np.radians(1.28123 * days / 36525)
+    across = np.radians(0.55675 * days / 36525)
     zenith_dec = site - across * np.cos(zenith_ra)
     hour = zenith_ra - along - across * np.sin(zenith_ra) * math.tan(site) - alpha
-    sin_site, cos_site, sin_dec, cos_dec = (
-        np.sin(zenith_dec),
-        np.cos(zenith_dec),
-        np.sin(delta),
-        np.cos(delta),
-    )
+    sin_site = np.sin(zenith_dec)
+    cos_site = np.cos(zenith_dec)
+    sin_dec = np.sin(delta)
+    cos_dec = np.cos(delta)
     towards = cos_site * np.cos(hour)
     cos_z = sin_site * sin_dec + towards * cos_dec
     angle = np.arctan2(cos_site * np.sin(hour), sin_site * cos_dec - towards * sin_dec)
@@ -59,7 +60,9 @@ def fit_slope(band: Array, min_top_airmass: float) -> tuple[float, float]:
             count, top = count + 1, max(top, airmass)
             xx, xy = xx + airmass * x * x, xy + airmass * x * y
             square = (airmass * x) ** 2
-            xxxx, xxxy, xxyy = xxxx + square * x * x, xxxy + square * x * y, xxyy + square * y * y
+            xxxx = xxxx + square * x * x
+            xxxy = xxxy + square * x * y
+            xxyy = xxyy + square * y * y
     if count < MIN_GOOD_POINTS or top <= min_top_airmass:
         return np.nan, np.nan
     slope = xy / xx

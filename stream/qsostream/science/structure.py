@@ -64,10 +64,12 @@ def _newton_step(surface: Surface, log_a: float, gamma: float) -> tuple[float, f
     # |H| = sqrt(H²) is Newton's matrix where S is convex, and points downhill where it is not.
     determinant = abs(aa * gg - ag * ag)
     norm = math.sqrt(aa * aa + 2 * ag * ag + gg * gg + 2 * determinant) + 1e-30
-    top, cross = (aa * aa + ag * ag + determinant) / norm + 1e-12, ag * (aa + gg) / norm
+    top = (aa * aa + ag * ag + determinant) / norm + 1e-12
+    cross = ag * (aa + gg) / norm
     bottom = (gg * gg + ag * ag + determinant) / norm + 1e-12
     scale = 1 / max(top * bottom - cross * cross, 1e-30)
-    step_a, step_g = (cross * by_g - bottom * by_a) * scale, (cross * by_a - top * by_g) * scale
+    step_a = (cross * by_g - bottom * by_a) * scale
+    step_g = (cross * by_a - top * by_g) * scale
     side_a = int(log_a >= MAX_LOG_A) - int(log_a <= MIN_LOG_A)
     side_g = int(gamma >= MAX_GAMMA) - int(gamma <= 0)
     if side_a * step_a > 0 or side_g * step_g > 0:

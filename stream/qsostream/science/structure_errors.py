@@ -28,14 +28,18 @@ def _errors(
 ) -> tuple[float, float]:
     n, index = len(times), min(gamma, _STEEPEST_PROCESS)
     # Each pair's variance, and the matrices of the two quadratic forms.
-    variance, by_a, by_g = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
+    variance = np.zeros((n, n))
+    by_a = np.zeros((n, n))
+    by_g = np.zeros((n, n))
     near_pairs, seen, expected = 0, 0.0, 1e-300
     for j in range(n):
         for k in range(j):
             near_pairs += 0.5 * YEAR < times[j] - times[k] < 1.5 * YEAR
-            signal, noise = _power_law(times[j] - times[k], amplitude, index), errs[j] ** 2 + errs[k] ** 2
+            signal = _power_law(times[j] - times[k], amplitude, index)
+            noise = errs[j] ** 2 + errs[k] ** 2
             weight, variance[j, k] = signal / (signal + noise) ** 2, signal
-            seen, expected = seen + weight * ((mags[j] - mags[k]) ** 2 - noise), expected + weight * signal
+            seen = seen + weight * ((mags[j] - mags[k]) ** 2 - noise)
+            expected = expected + weight * signal
     # The prior is on a median, which lies below the rms, so the process is stronger than the fit says.
     strength = min(max(seen / expected, 1.0), 3.0)
     pull = 2 * prior[1] * amplitude  # how the prior's gradient in ln A follows its centre
@@ -48,7 +52,9 @@ def _errors(
             variance[j, k] = variance[k, j] = noise + strength * variance[j, k]
             weight = 4 * signal / (n * (n - 1) * (signal + noise) ** 2)
             curvature = 2 * weight * signal * strength
-            aa, ag, gg = aa + curvature, ag + curvature * log_lag, gg + curvature * log_lag**2
+            aa = aa + curvature
+            ag = ag + curvature * log_lag
+            gg = gg + curvature * log_lag**2
             by_g[j, k] = by_g[k, j] = -weight * log_lag
             if 0.5 * YEAR < lag < 1.5 * YEAR:
                 weight += _MEDIAN_NOISE * pull * prior[0] / (2 * near_pairs * variance[j, k])
@@ -74,5 +80,6 @@ def _errors(
 @kernel
 def structure_errors(times: Array, mags: Array, errs: Array, amplitude: float, gamma: float) -> tuple[float, float]:
     """Standard errors of a fit's A and γ, capped at the ranges of the two."""
-    prior, stride = amplitude_prior(make_pairs(times, mags, errs)[3]), (len(times) - 1) // _MAX_EPOCHS + 1
+    prior = amplitude_prior(make_pairs(times, mags, errs)[3])
+    stride = (len(times) - 1) // _MAX_EPOCHS + 1
     return _errors(times[::stride], mags[::stride], errs[::stride], amplitude, gamma, prior)

@@ -32,5 +32,7 @@ def header_at(ra: float, dec: float, source_id: int) -> Array:
     if not (abs(ra) <= 360 and abs(dec) <= 90):
         raise BadAlert(f"({ra}, {dec}) is not a position on the sky")
     header = blank(HEADER, 1)
-    header["ra"], header["dec"], header["source_id"] = ra % 360, dec, source_id
+    header["ra"] = ra % 360
+    header["dec"] = dec
+    header["source_id"] = source_id
     return header

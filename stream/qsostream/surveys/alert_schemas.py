@@ -24,10 +24,8 @@ class Registry:
     def _call(self, path: str, body: dict[str, str] | None = None) -> Any:
         import requests
 
-        name, kind = (
-            f"the schema registry at {without_secrets(self._url)}",
-            "application/vnd.schemaregistry.v1+json",
-        )
+        name = f"the schema registry at {without_secrets(self._url)}"
+        kind = "application/vnd.schemaregistry.v1+json"
         try:
             method = "POST" if body else "GET"
             reply = requests.request(method, self._url + path, json=body, headers={"Content-Type": kind}, timeout=10)

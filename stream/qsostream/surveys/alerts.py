@@ -69,11 +69,9 @@ def _container_blocks(stream: IO[bytes]) -> Iterator[tuple[bytes, int, bytes]]:
     try:
         stream.seek(len(CONTAINER_MAGIC))
         header: Any = fastavro.schemaless_reader(stream, _HEADER)
-        schema, codec, sync = (
-            header["avro.schema"],
-            header.get("avro.codec", b"null"),
-            stream.read(_SYNC_BYTES),
-        )
+        schema = header["avro.schema"]
+        codec = header.get("avro.codec", b"null")
+        sync = stream.read(_SYNC_BYTES)
         if codec not in (b"null", b"deflate"):
             stream.seek(0)
             yield from ((schema, b.num_records, b.bytes_.read()) for b in fastavro.block_reader(stream))  # type: ignore[attr-defined]

@@ -124,7 +124,8 @@ def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, gro
 
 class _Compiler:
     def __init__(self, wanted: Wanted, places: dict[tuple[str, str], int]) -> None:
-        self.groups, self.places = ["", *(group for group in wanted if group)], places
+        self.groups = ["", *(group for group in wanted if group)]
+        self.places = places
         self.program: list[list[int]] = []
         self.named: dict[str, tuple[Any, str]] = {}
 
@@ -200,13 +201,16 @@ class Walker:
         except (KeyError, TypeError, AttributeError, ValueError, RecursionError) as error:
             raise AvroError(f"not a plain Avro schema ({type(error).__name__}: {error})") from error
         compiler.emit(_END)
-        self._program, self._groups = np.array(compiler.program, np.int64), compiler.groups
+        self._program = np.array(compiler.program, np.int64)
+        self._groups = compiler.groups
 
     def read(self, data: bytes, start: int = 0) -> tuple[Columns, int]:
         """The columns of the record at `start`, and where the record ends."""
-        width, capacity = max(map(len, self._wanted.values())), min(64 + (len(data) - start) // 80, 4096)
+        width = max(map(len, self._wanted.values()))
+        capacity = min(64 + (len(data) - start) // 80, 4096)
         while True:
-            floats, groups = np.full((capacity, width), np.nan), np.zeros(capacity, np.int64)
+            floats = np.full((capacity, width), np.nan)
+            groups = np.zeros(capacity, np.int64)
             words = np.zeros((capacity, width, _TEXT_WORDS), np.int64)
             end, rows = _walk(self._program, np.frombuffer(data, np.uint8), start, floats, words, groups)
             if end != _FULL or capacity >= MAX_ROWS:

@@ -57,13 +57,12 @@ def _read_band(frame: Frame, band: str) -> Array:
     data["mjd"] = frame.numbers(clock) / 86400 if clock.startswith("TAI") else frame.times(clock)
     frame.reject(~(np.abs(data["mjd"]) < MAX_MJD), clock, "is not a time")
     data["band"] = SDSS_BANDS.index(band)
-    data["mag"], data["mag_err"] = frame.numbers(f"psfMag_{band}"), frame.numbers(f"psfMagErr_{band}")
+    data["mag"] = frame.numbers(f"psfMag_{band}")
+    data["mag_err"] = frame.numbers(f"psfMagErr_{band}")
     data["airmass"] = frame.numbers(frame.first_of(f"airmass_{band}", "airmass_r", "airmass"))
     data["seeing"] = frame.numbers(frame.first_of("psfFwhm_r", f"psfFwhm_{band}", "seeing"))
-    data["offset_ra"], data["offset_dec"] = (
-        frame.numbers(f"offsetRa_{band}"),
-        frame.numbers(f"offsetDec_{band}"),
-    )
+    data["offset_ra"] = frame.numbers(f"offsetRa_{band}")
+    data["offset_dec"] = frame.numbers(f"offsetDec_{band}")
     data["flagged"] = _has_bad_flags(frame, f"flags_{band}")
     # A whole-day MJD does not say where the zenith was, or how high the object stood.
     undated = data["mjd"] % 1 == 0

@@ -68,7 +68,8 @@ class Detections:
 
     def take(self, chosen: Array) -> "Detections":
         places = chosen.tolist()
-        ids, surveys = [self.object_ids[k] for k in places], [self.surveys[k] for k in places]
+        ids = [self.object_ids[k] for k in places]
+        surveys = [self.surveys[k] for k in places]
         return Detections(ids, surveys, self.headers.take(chosen), self.measurements.take(chosen))
 
     def newest(self) -> Array:
@@ -96,7 +97,8 @@ def to_points(detections: Detections, surveys: dict[str, Survey]) -> Curves:
     names = np.array(detections.surveys)
     for name in set(detections.surveys):
         own = (names == name)[owners]
-        ra, dec = detections.headers["ra"][owners[own]], detections.headers["dec"][owners[own]]
+        ra = detections.headers["ra"][owners[own]]
+        dec = detections.headers["dec"][owners[own]]
         np.place(points, own, _survey_points(kept.points.compress(own), ra, dec, surveys[name]))
     return Curves(points, kept.starts)
 
@@ -107,7 +109,9 @@ def _survey_points(measured: Array, ra: Array, dec: Array, survey: Survey) -> Ar
     too_low = np.where(given, measured["airmass"] >= np.float32(survey.max_airmass), airmass >= survey.max_airmass)
     airmass = np.where(given, measured["airmass"], airmass)
     points = np.empty(len(measured), POINT)
-    points["mjd"], points["band"], points["err"] = measured["mjd"], measured["band"], measured["mag_err"]
+    points["mjd"] = measured["mjd"]
+    points["band"] = measured["band"]
+    points["err"] = measured["mag_err"]
     points["mag"] = np.rint(measured["mag"] * MAG_STEPS)
     points["err"] = np.maximum(points["err"], 1e-6)  # its square must not underflow
     points["flags"] = (

@@ -70,7 +70,8 @@ def _sky(ra: Array, dec: Array) -> Any:
 def _image_lookup(hdu: Any) -> Lookup:
     from astropy.wcs import WCS
 
-    projection, image = WCS(hdu.header).celestial, np.array(hdu.data, np.float32)
+    projection = WCS(hdu.header).celestial
+    image = np.array(hdu.data, np.float32)
 
     def lookup(ra: Array, dec: Array) -> Array:
         x, y = np.nan_to_num(np.rint(projection.world_to_pixel(_sky(ra, dec))), nan=-1).astype(int)

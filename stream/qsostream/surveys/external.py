@@ -30,12 +30,7 @@ SPECTRA_EXTRAS = (
     *("MQC_label", "DR10Q_label", "DR12Q_label", "SDSSSPECMATCH", "BOSSSPECMATCH", "DR12QSOMATCH"),
     *("ZSDSS", "CLASSSDSS", "ZBOSS", "CLASSBOSS", "DR12QSO_Z_VI"),
 )
-_VEGA_TO_AB = {
-    "w1mpro": 2.699,
-    "w2mpro": 3.339,
-    "W1mag": 2.699,
-    "W2mag": 3.339,
-}  # the archives' columns are Vega
+_VEGA_TO_AB = {"w1mpro": 2.699, "w2mpro": 3.339, "W1mag": 2.699, "W2mag": 3.339}  # the archives' columns are Vega
 
 
 def _read_columns(frame: Frame, kind: str) -> dict[str, Array]:

@@ -38,7 +38,8 @@ def fetch_file(name: str, folder: Path, mirror: str | None, verify: bool, progre
     import requests
 
     home, checksum = STRIPE82[name]
-    url, path = (mirror.rstrip("/") + "/" if mirror else home) + name, folder / name
+    url = (mirror.rstrip("/") + "/" if mirror else home) + name
+    path = folder / name
     pooch.get_logger().setLevel(logging.ERROR)
     if path.exists() and not _is_whole(path):
         path.unlink()

@@ -95,7 +95,10 @@ class Frame:
         line_word: str = "line",
     ) -> None:
         self.source, self.names, self.tally = source, list(names), tally
-        self._cells, self._lines, self._units, self._line_word = cells, lines, units or {}, line_word
+        self._cells = cells
+        self._lines = lines
+        self._units = units or {}
+        self._line_word = line_word
         self._simple = [simplify(name) for name in names]
         self.good = np.ones(len(lines), bool)
 
@@ -146,7 +149,8 @@ class Frame:
 
     def _parse_cells(self, cells: Any, column: str, parse: Callable[[str], float]) -> Array:
         coded = pc.dictionary_encode(cells.fill_null(""))
-        codes, values = coded.indices.to_numpy(), np.full(len(coded.dictionary), np.nan)
+        codes = coded.indices.to_numpy()
+        values = np.full(len(coded.dictionary), np.nan)
         failures: dict[str, list[int]] = {}
         for code, text in enumerate(coded.dictionary.to_pylist()):
             try:

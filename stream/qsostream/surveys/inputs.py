@@ -80,7 +80,8 @@ def read_inputs(
 
     Without `survey`, tables are SDSS and alerts are of their own survey.
     """
-    timeline, alerts = timeline or Timeline(), alerts or AlertReader(AlertSchemas(), survey)
+    timeline = timeline or Timeline()
+    alerts = alerts or AlertReader(AlertSchemas(), survey)
     for file in [file for path in paths for file in list_files(path)]:  # a missing path fails before any work
         for source in open_sources(file):
             try:

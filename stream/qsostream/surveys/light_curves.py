@@ -58,9 +58,13 @@ def collect(timeline: Timeline) -> LightCurves:
     """Every object of a timeline, with the position of its newest visit."""
     if len(timeline.surveys) > 1:
         raise QsostreamError(f"the light curves must be of one survey, not {' and '.join(timeline.surveys)}")
-    (survey,), ids = timeline.surveys.values(), sorted(set(timeline.object_ids) - set(timeline.unplaced()))
+    (survey,) = timeline.surveys.values()
+    ids = sorted(set(timeline.object_ids) - set(timeline.unplaced()))
     numbers = {name: number for number, name in enumerate(ids)}
-    headers, ebv, points, owners = blank(HEADER, len(ids)), np.full(len(ids), np.nan), [], []
+    headers = blank(HEADER, len(ids))
+    ebv = np.full(len(ids), np.nan)
+    points = []
+    owners = []
     for detections in timeline.messages():
         own = np.array([numbers[name] for name in detections.object_ids], np.int32)
         arrived = to_points(detections, timeline.surveys)
@@ -72,5 +76,6 @@ def collect(timeline: Timeline) -> LightCurves:
     starts = run_starts(np.bincount(owner, minlength=len(ids)))
     curves = measure(Curves(join_records(points).take(np.argsort(owner, kind="stable")), starts), survey.rules).curves
     notes = [timeline.notes.get(name, Note()) for name in ids]
-    labels, redshifts = np.array([note.label for note in notes]), np.array([note.redshift for note in notes])
+    labels = np.array([note.label for note in notes])
+    redshifts = np.array([note.redshift for note in notes])
     return LightCurves(survey, np.array(ids), headers, labels, redshifts, curves)

@@ -20,7 +20,8 @@ def _flux_errors(mags: Array, errs: Array, softening: Array) -> Array:
 
 def band_means(curves: Curves) -> Array:
     """For each point, the weighted mean magnitude of its object in its band."""
-    keys, weights = curves.owners * BAND_COUNT + curves.points["band"], 1 / (curves.points["err"] + 0.05) ** 2
+    keys = curves.owners * BAND_COUNT + curves.points["band"]
+    weights = 1 / (curves.points["err"] + 0.05) ** 2
     return np.bincount(keys, weights * curves.points["mag"])[keys] / np.bincount(keys, weights)[keys] / MAG_STEPS
 
 
@@ -57,7 +58,9 @@ class Noise:
     def fade(self, curves: Curves, amounts: Array, rng: np.random.Generator) -> Curves:
         """Light curves made fainter by some magnitudes each, with the noise that would then be added."""
         points, shift = curves.points, amounts[curves.owners]
-        bands, softening, dimming = points["band"], self.softening[points["band"]], np.exp(-POGSON * shift)
+        bands = points["band"]
+        softening = self.softening[points["band"]]
+        dimming = np.exp(-POGSON * shift)
         mags = to_mag(to_flux(points["mag"] / MAG_STEPS, softening) * dimming, softening)
         carried = _flux_errors(points["mag"] / MAG_STEPS, points["err"], softening) * dimming
         errors = np.maximum(self.conditions(curves) * self.flux_errors(band_means(curves) + shift, bands), carried)

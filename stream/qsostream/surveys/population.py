@@ -53,7 +53,8 @@ class Population:
 
 def _looks_like_quasar(colours: Array, quasar_colours: Array) -> Array:
     """Colours at which quasars, at a twentieth of all point sources, would make up a fifth or more."""
-    widths, rows = np.array([0.1, 0.06, 0.06, 0.06]), np.arange(len(colours))
+    widths = np.array([0.1, 0.06, 0.06, 0.06])
+    rows = np.arange(len(colours))
     own = Density(colours, 2 * widths, rows).log_density(colours, rows)
     return Density(quasar_colours, widths).log_density(colours) - own > np.log(20 / 5)
 
@@ -98,19 +99,19 @@ def _resample(values: Array, count: int, rng: np.random.Generator) -> Array:
 def _invented_cadence(
     nights: Array, survey: Survey, noise: Noise, rng: np.random.Generator
 ) -> tuple[Array, float, float]:
-    ra, dec = rng.uniform(-40, 55) % 360, survey.latitude - 32.8 + rng.uniform(-1.25, 1.25)
+    ra = rng.uniform(-40, 55) % 360
+    dec = survey.latitude - 32.8 + rng.uniform(-1.25, 1.25)
     midnights = np.unique(nights + rng.integers(-2, 3, len(nights))) + survey.noon + 0.5
     hour_angles = 280.4606 + _SIDEREAL_RATE * (midnights - 51544.5) + survey.longitude - ra
     times = (
         midnights + ((rng.normal(0, 24, len(midnights)).clip(-58, 58) - hour_angles + 180) % 360 - 180) / _SIDEREAL_RATE
     )
     points: Array = np.zeros((len(SDSS_BANDS), len(times)), POINT)
-    points["mjd"], points["band"] = (
-        np.round(times + _FILTER_DELAYS[:, None], 6),
-        np.arange(len(SDSS_BANDS))[:, None],
-    )
+    points["mjd"] = np.round(times + _FILTER_DELAYS[:, None], 6)
+    points["band"] = np.arange(len(SDSS_BANDS))[:, None]
     points["shift"], points["mag"] = NO_SHIFT, 20 * MAG_STEPS
-    points, weather = points.ravel(), np.tile(rng.lognormal(0, 0.25, len(times)), len(SDSS_BANDS))
+    points = points.ravel()
+    weather = np.tile(rng.lognormal(0, 0.25, len(times)), len(SDSS_BANDS))
     airmass = zenith_geometry(points["mjd"], np.array(ra), np.array(dec), survey.longitude, survey.latitude)[0]
     points["flags"] = HIGH_AIRMASS * (airmass >= survey.max_airmass)
     mags = np.full(len(points), 20.0)
@@ -120,10 +121,8 @@ def _invented_cadence(
 def synthetic_population(real: Population, survey: Survey, rng: np.random.Generator) -> Population:
     """A small stand-in drawn from smooth fits, so that a model can simulate without carrying anyone's rows."""
     chosen = rng.choice(len(real.star_weights), 20_000, p=real.star_weights)
-    stars, quasars = (
-        _resample(real.star_colours[chosen], 8000, rng),
-        _resample(np.c_[real.quasar_colours, real.quasar_redshifts], 4000, rng),
-    )
+    stars = _resample(real.star_colours[chosen], 8000, rng)
+    quasars = _resample(np.c_[real.quasar_colours, real.quasar_redshifts], 4000, rng)
     curves = real.cadences.curves
     nights = np.floor(curves.points["mjd"] - survey.noon)
     visits = rng.choice(np.diff(curves.starts), 100) / len(np.unique(curves.points["band"]))

@@ -114,7 +114,8 @@ def _quasar_table(frame: Frame) -> QuasarTable:
     else:
         i = _magnitudes(frame)[:, I]
     ebv = np.nan_to_num(frame.numbers("extinctu") / EXTINCTION[U], nan=_TYPICAL_EBV)
-    redshifts, colours = frame.numbers(frame.first_of("redshift", "z")), _colours(frame)
+    redshifts = frame.numbers(frame.first_of("redshift", "z"))
+    colours = _colours(frame)
     ra, dec = _positions(frame)
     keep = frame.good & (redshifts > 0) & (np.abs(colours) < 10).all(axis=1)
     return QuasarTable(ra[keep], dec[keep], redshifts[keep], colours[keep], (i - ebv * EXTINCTION[I])[keep])

@@ -11,12 +11,7 @@ from qsostream.surveys.detections import MEASUREMENT, Detections, blank, one_ale
 from qsostream.surveys.profile import Survey
 
 NANOJANSKY_ZERO_POINT = 31.4
-_FLAGS = (
-    "forced_PsfFlux_flag",
-    "pixelFlags_saturatedCenter",
-    "pixelFlags_crCenter",
-    "pixelFlags_streakCenter",
-)
+_FLAGS = ("forced_PsfFlux_flag", "pixelFlags_saturatedCenter", "pixelFlags_crCenter", "pixelFlags_streakCenter")
 _FORCED = {"visit": "i", "midpointMjdTai": "f", "band": "s", "scienceFlux": "f", "scienceFluxErr": "f"}
 _FORCED |= {"timeWithdrawnMjdTai": "f"}
 _SOURCE = _FORCED | {"diaSourceId": "i", "diaObjectId": "i"}
@@ -32,7 +27,8 @@ WANTED: Wanted = {
 def _photometry(sources: dict[str, Array], survey: Survey) -> Array:
     data = blank(MEASUREMENT, len(sources["band"]))
     flux = np.where(sources["scienceFlux"] > 0, sources["scienceFlux"], np.nan)
-    data["mjd"], data["band"] = sources["midpointMjdTai"], band_numbers(sources["band"], survey)
+    data["mjd"] = sources["midpointMjdTai"]
+    data["band"] = band_numbers(sources["band"], survey)
     data["mag"] = NANOJANSKY_ZERO_POINT - 2.5 * np.log10(flux)
     data["mag_err"] = sources["scienceFluxErr"] / flux / POGSON
     data["flagged"] = sources["timeWithdrawnMjdTai"] > 0
@@ -60,7 +56,8 @@ def to_detections(alert: Columns, survey: Survey) -> Detections:
     object_id = int(source["diaObjectId"][0]) or int(owner["diaObjectId"].sum())
     if object_id == 0:
         raise SkippedAlert("alerts of asteroids")
-    sources, forced = stack(source, alert["prvDiaSources"]), alert["prvDiaForcedSources"]
+    sources = stack(source, alert["prvDiaSources"])
+    forced = alert["prvDiaForcedSources"]
     if np.isnan(sources["scienceFlux"]).all() and np.isnan(forced["scienceFlux"]).all():
         raise SkippedAlert("alerts without a total flux (scienceFlux, which schema 7 lacks)")
     place = owner if np.isfinite(owner["ra"]).any() else source

@@ -44,17 +44,10 @@ class RubinAlertWriter:
     def _forced(self, shared: dict[str, Any], measurement: Any) -> dict[str, Any]:
         mjd, band = float(measurement["mjd"]), BANDS[measurement["band"]]
         flux = 10 ** (0.4 * (NANOJANSKY_ZERO_POINT - float(measurement["mag"])))
-        error, number = (
-            flux * float(measurement["mag_err"]) * POGSON,
-            _number(f"{shared['diaObjectId']} {band} {mjd}"),
-        )
+        error = flux * float(measurement["mag_err"]) * POGSON
+        number = _number(f"{shared['diaObjectId']} {band} {mjd}")
         visit = {"visit": round(mjd * 86400), "midpointMjdTai": mjd, "timeProcessedMjdTai": mjd, "band": band}
-        fluxes = {
-            "scienceFlux": flux,
-            "scienceFluxErr": error,
-            "psfFlux": flux,
-            "psfFluxErr": error,
-        }  # no template
+        fluxes = {"scienceFlux": flux, "scienceFluxErr": error, "psfFlux": flux, "psfFluxErr": error}  # no template
         return shared | visit | fluxes | {"diaForcedSourceId": number, "diaSourceId": number}
 
     def alerts(self, detections: Detections) -> list[bytes]:

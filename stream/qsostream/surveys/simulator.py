@@ -70,7 +70,10 @@ def _stellar_changes(curves: Curves, varies: Array, rng: np.random.Generator) ->
 
 
 def _observe(curves: Curves, mags: Array, population: Population, rng: np.random.Generator) -> Curves:
-    noise, points, owners, count = population.noise, curves.points, curves.owners, len(curves.starts) - 1
+    noise = population.noise
+    points = curves.points
+    owners = curves.owners
+    count = len(curves.starts) - 1
     numbers, visit_owners, _ = _visit_numbers(curves)
     errors = noise.conditions(curves) * noise.flux_errors(mags, points["band"])
     # Error bars are never quite right, and a visit's calibration moves all its bands together.
@@ -103,7 +106,8 @@ def simulate_objects(
     headers = blank(HEADER, count)
     headers["ra"] = np.round(cadences.ra[lenders] + rng.uniform(-0.5, 0.5, count), 6) % 360
     headers["dec"] = np.round(cadences.dec[lenders] + rng.uniform(-0.1, 0.1, count), 6).clip(-90, 90)
-    headers["ebv"], headers["simulated"] = np.round(rng.lognormal(np.log(0.04), 0.4, count), 4), True
+    headers["ebv"] = np.round(rng.lognormal(np.log(0.04), 0.4, count), 4)
+    headers["simulated"] = True
     means = np.zeros((count, BAND_COUNT))
     means[:, 1:5] = -np.cumsum(colours + rng.normal(0, 0.01, colours.shape), axis=1)
     means[:, 5] = means[:, 4]
@@ -137,13 +141,11 @@ def _draw_slopes(redshifts: Array, refraction: Relation, rng: np.random.Generato
 
 
 def _detection_columns(objects: LightCurves, slopes: Array | None, rng: np.random.Generator) -> dict[str, Array]:
-    points, owners, survey = objects.curves.points, objects.curves.owners, objects.survey
+    points = objects.curves.points
+    owners = objects.curves.owners
+    survey = objects.survey
     headers, mags = objects.headers[owners], points["mag"] / MAG_STEPS
-    columns = {
-        "object_id": objects.ids[owners],
-        "mjd": points["mjd"],
-        "band": np.array(list(BANDS))[points["band"]],
-    }
+    columns = {"object_id": objects.ids[owners], "mjd": points["mjd"], "band": np.array(list(BANDS))[points["band"]]}
     columns |= {"mag": mags, "mag_err": np.round(points["err"].astype(float), 3)}
     columns |= {"ra": headers["ra"], "dec": headers["dec"], "ebv": np.round(headers["ebv"].astype(float), 4)}
     if slopes is not None:
@@ -160,12 +162,7 @@ def _detection_columns(objects: LightCurves, slopes: Array | None, rng: np.rando
 
 
 def simulate_survey(
-    population: Population,
-    survey: Survey,
-    refraction: Relation | None,
-    count: int,
-    quasar_share: float,
-    seed: int,
+    population: Population, survey: Survey, refraction: Relation | None, count: int, quasar_share: float, seed: int
 ) -> Iterator[tuple[dict[str, Array], dict[str, Array]]]:
     """Columns of a table of detections and of its truth, a thousand objects at a time."""
     for first in range(0, count, _CHUNK):

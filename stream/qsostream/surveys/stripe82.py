@@ -76,10 +76,12 @@ def _read_visits(source: Source, name: str, survey: Survey, timeline: Timeline) 
         )
         timeline.tally.reject(BAD_ROWS, problem)
     table, bands = table[good], len(SDSS_BANDS)
-    data, headers = blank(MEASUREMENT, len(table) * bands), blank(HEADER, len(table) * bands)
+    data = blank(MEASUREMENT, len(table) * bands)
+    headers = blank(HEADER, len(table) * bands)
     data["mjd"], data["mag"], data["mag_err"] = table[:, :15].reshape(-1, 3).T
     visits, data["band"] = np.divmod(np.arange(len(data)), bands)
-    headers["ra"], headers["dec"] = table[visits, 15] % 360, table[visits, 16]
+    headers["ra"] = table[visits, 15] % 360
+    headers["dec"] = table[visits, 16]
     timeline.add(survey, [name], np.zeros(len(data), int), headers, data, visits)
 
 

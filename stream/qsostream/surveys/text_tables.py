@@ -55,7 +55,8 @@ def _find_header(lines: list[str]) -> _Header | None:
                 continue
             score = (known, not _is_comment(line), known / sum(bool(name.strip()) for name in names))
             if score > best_score:
-                best, best_score = _Header([name.strip() for name in names], separator, number + 1), score
+                best = _Header([name.strip() for name in names], separator, number + 1)
+                best_score = score
         if best and best.line <= number - 2 and not _is_comment(line) and best_score[1] and best_score[0] > 4:
             break
     return best
@@ -118,7 +119,8 @@ def read_text_frames(source: Source, tally: Tally) -> Iterator[Frame]:
         if header is None:
             what = "has no header line that names known columns" if "".join(top).strip() else "is empty"
             raise UnreadableFile(f"{source.name} {what}")
-        first, block = header.line + 1, "".join(top[header.line :]) + text.read(_BLOCK) + text.readline()
+        first = header.line + 1
+        block = "".join(top[header.line :]) + text.read(_BLOCK) + text.readline()
         if not block:
             yield _parse_by_line("", header, first, source.name, tally)
         while block:

@@ -62,13 +62,7 @@ class Timeline:
         return sorted(name for name in self._unplaced if np.isnan(self.notes.get(name, Note()).ra))
 
     def add(
-        self,
-        survey: Survey,
-        names: list[str],
-        codes: Array,
-        headers: Array,
-        data: Array,
-        messages: Array | None = None,
+        self, survey: Survey, names: list[str], codes: Array, headers: Array, data: Array, messages: Array | None = None
     ) -> None:
         """Add measurements, each with a header and the place of its id in `names`.
 
@@ -78,12 +72,15 @@ class Timeline:
             return
         self.surveys[survey.name] = survey
         rows = np.empty(len(data), _ROW)
-        rows["header"], rows["data"], rows["message"] = headers, data, _UNGROUPED
+        rows["header"] = headers
+        rows["data"] = data
+        rows["message"] = _UNGROUPED
         rows["sent"] = np.where(data["mjd"] > 40000, data["mjd"], 0)
         if messages is not None:
             newest = np.zeros(messages.max() + 1)
             np.maximum.at(newest, messages, rows["sent"])
-            rows["sent"], rows["message"] = newest[messages], messages + self._serial
+            rows["sent"] = newest[messages]
+            rows["message"] = messages + self._serial
             self._serial += len(newest)
         wanted = (rows["sent"] >= self.first_mjd) & (rows["sent"] < self.last_mjd)
         self.tally.count("measurements outside the date range", np.count_nonzero(~wanted))
@@ -103,12 +100,7 @@ class Timeline:
     def add_messages(self, survey: Survey, detections: Detections) -> None:
         owners = detections.measurements.owners
         self.add(
-            survey,
-            detections.object_ids,
-            owners,
-            detections.headers[owners],
-            detections.measurements.points,
-            owners,
+            survey, detections.object_ids, owners, detections.headers[owners], detections.measurements.points, owners
         )
 
     def _spill(self) -> None:
@@ -141,7 +133,9 @@ class Timeline:
 
 def _visits(rows: Array, keys: list[tuple[str, str]], gaps: Array, noted: dict[str, Array]) -> Detections:
     order = np.lexsort((rows["data"]["band"], rows["sent"], rows["message"], rows["object"]))
-    owner, message, sent = rows["object"][order], rows["message"][order], rows["sent"][order]
+    owner = rows["object"][order]
+    message = rows["message"][order]
+    sent = rows["sent"][order]
     apart = (np.diff(owner) != 0) | (np.diff(message) != 0) | (np.diff(sent) > gaps[owner[1:]])
     firsts = np.flatnonzero(np.append(True, apart))
     place_in_visit = np.arange(len(rows)) - np.repeat(firsts, np.diff(firsts, append=len(rows)))

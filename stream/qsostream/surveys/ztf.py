@@ -17,12 +17,7 @@ _SHARED = {"jd": "f", "fid": "i", "magnr": "f", "distnr": "f"}
 _CANDIDATE = _SHARED | {"isdiffpos": "s", "candid": "i"}
 _CANDIDATE |= dict.fromkeys(("ra", "dec", "magpsf", "sigmapsf", "fwhm", "rb", "ssdistnr"), "f")
 _FORCED = _SHARED | {"procstatus": "s"} | dict.fromkeys(("forcediffimflux", "forcediffimfluxunc", "magzpsci"), "f")
-WANTED: Wanted = {
-    "": {"objectId": "s"},
-    "candidate": _CANDIDATE,
-    "prv_candidates": _CANDIDATE,
-    "fp_hists": _FORCED,
-}
+WANTED: Wanted = {"": {"objectId": "s"}, "candidate": _CANDIDATE, "prv_candidates": _CANDIDATE, "fp_hists": _FORCED}
 
 
 def _maggies(mags: Array) -> Array:
@@ -35,8 +30,10 @@ def _total(rows: dict[str, Array], difference: Array, error: Array, survey: Surv
     flux = difference + np.where(on_reference, _maggies(rows["magnr"]), np.where(rows["distnr"] > 0, 0, np.nan))
     flux[~(flux > 0)] = np.nan
     data = blank(MEASUREMENT, len(flux))
-    data["mjd"], data["band"] = rows["jd"] - _START_JD_TO_MID_MJD, band_numbers(rows["fid"], survey)
-    data["mag"], data["mag_err"] = -2.5 * np.log10(flux), error / flux / POGSON
+    data["mjd"] = rows["jd"] - _START_JD_TO_MID_MJD
+    data["band"] = band_numbers(rows["fid"], survey)
+    data["mag"] = -2.5 * np.log10(flux)
+    data["mag_err"] = error / flux / POGSON
     return data
 
 
@@ -52,7 +49,8 @@ def to_detections(alert: Columns, survey: Survey) -> Detections:
     size = _maggies(rows["magpsf"])
     sign = np.select([np.isin(rows["isdiffpos"], signs) for signs in ([b"t", b"1"], [b"f", b"0"])], [1, -1], np.nan)
     detected = _total(rows, sign * size, size * rows["sigmapsf"] * POGSON, survey)
-    detected["flagged"], detected["unforced"] = rows["rb"] < survey.min_reliability, True
+    detected["flagged"] = rows["rb"] < survey.min_reliability
+    detected["unforced"] = True
     detected["seeing"] = rows["fwhm"] * 1.01  # arcsec a pixel
     count = np.where(forced["forcediffimfluxunc"] > 0, _maggies(forced["magzpsci"]), np.nan)
     count[forced["forcediffimflux"] == -99999] = np.nan
