@@ -3,7 +3,7 @@
     python tools/benchmark.py [--eztao PYTHON] [--alerts FOLDER_OF_FINK_PARQUET] [--scale]
 
 eztao pins old versions of NumPy and Numba, so it runs in an environment of its own, whose Python you name.
-It starts a Kafka and a Redis of its own. --scale adds a large training, and 8,000 and 80,000 objects.
+It starts a Kafka and a Redis of its own. --scale instead measures training, and 8,000 and 80,000 objects.
 """
 
 import argparse
@@ -94,23 +94,23 @@ class Bench:
     def on_servers(self, survey: Path, workers: int, name: str) -> None:
         topics = ("--broker", self.kafka, "--namespace", name)
         deployment, replay_memory = Deployment(self.redis, name), timed("replay", survey, *topics)[1]
-        client = deployment.connection.client
-        client.flushall()
-        empty = client.info()["used_memory"]
+        deployment.connection.client.flushall()
         seconds, memory = timed("worker", *topics, "--redis", self.redis, "--until-idle", 0, copies=workers)
         counts = totals(deployment)
-        client.delete(*client.keys("*:model"))
-        size, visits = (client.info()["used_memory"] - empty) / counts["objects"], counts["messages"]
-        more = f"; worker {memory:.0f} MB, replay {replay_memory:.0f} MB, "
-        more += f"Redis {size:,.0f} B an object of {visits / counts['objects']:.0f} visits"
+        visits = counts["messages"]
+        more = f"; worker {memory:.0f} MB, replay {replay_memory:.0f} MB"
         self.say(f"{workers} on Kafka and Redis, {counts['objects']:,} objects, whole process", seconds, visits, more)
 
-    def state_size(self) -> None:
-        deployment = Deployment(self.redis, "one")
+    def state_size(self, name: str) -> None:
+        deployment = Deployment(self.redis, name)
         ids = [page.ids[k] for page in deployment.pages() for k in np.flatnonzero(np.diff(page.curves.starts) == 300)]
         client = deployment.connection.client
-        sizes = [client.memory_usage(key) for name in ids for key in client.keys(f"*:o:{name}")]
-        print(f"Redis, the key of an object with 60 five-band visits: at most {max(sizes):,} B")
+        sizes = [client.memory_usage(key) for own in ids[:20] for key in client.keys(f"*:o:{own}")]
+        indexes = sum(
+            client.memory_usage(key, samples=0) for key in client.keys("*:seen") + client.keys("*:candidates")
+        )
+        share = indexes / totals(deployment)["objects"]
+        print(f"Redis, an object of 60 five-band visits: {max(sizes):,} B, and {share:.0f} B of index")
 
     def latency(self, rate: int = 1000, seconds: int = 20) -> None:
         messages = [
@@ -167,18 +167,20 @@ def main(eztao: Path | None, alerts: Path | None, scale: bool) -> None:
         kafka = stack.enter_context(contextlib.closing(KafkaServer(folder / "kafka")))
         redis = stack.enter_context(contextlib.closing(RedisServer(folder / "redis")))
         bench = Bench(folder, kafka.url, redis.url)
+        if scale:
+            print(f"training at the paper's size: {benchmark_kernels.paper_sized_training():.0f} s")
+            for objects in (8000, 80_000):
+                bench.on_servers(bench.simulate(objects, "parquet"), 1, f"scale{objects}")
+                bench.state_size(f"scale{objects}")
+            return
         bench.kernels(eztao)
         bench.embedded()
         bench.on_servers(bench.survey, 1, "one")
-        bench.state_size()
+        bench.state_size("one")
         bench.on_servers(bench.survey, 2, "two")
         bench.latency()
         if alerts:
             bench.ingest(alerts)
-        if scale:
-            print(f"training at the paper's size: {benchmark_kernels.paper_sized_training():.0f} s")
-        for objects in (8000, 80_000) * scale:
-            bench.on_servers(bench.simulate(objects, "parquet"), 1, f"scale{objects}")
 
 
 if __name__ == "__main__":

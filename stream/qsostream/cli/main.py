@@ -1,5 +1,7 @@
 """The entry point: finds the verb, reads settings, and turns every failure into one line."""
 
+import contextlib
+import ctypes
 import difflib
 import importlib
 import io
@@ -15,6 +17,7 @@ import click
 from qsostream.cli.logs import start_logging
 from qsostream.errors import QsostreamError
 
+_M_ARENA_MAX = -8
 _VERBS = (
     *("demo", "fetch", "run", "show", "report", "catalog", "population"),
     *("replay", "ingest", "worker", "subscribe", "status", "dead-letters"),
@@ -142,10 +145,19 @@ def _run() -> int:
     return 0
 
 
-def main() -> None:
+def _tune_libraries() -> None:
     # The matrices here are small, and idle BLAS threads spin on the cores that workers need.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # glibc keeps a heap for each thread, and Kafka's clients have dozens: a third of a worker's memory.
+    if "MALLOC_ARENA_MAX" not in os.environ and sys.platform == "linux":
+        os.environ["MALLOC_ARENA_MAX"] = "2"  # for child processes
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
+
+
+def main() -> None:
+    _tune_libraries()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that lacks Unicode
