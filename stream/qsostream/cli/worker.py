@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 @options.model
 @click.option("--survey", multiple=True, metavar="FILE", help="The TOML profile of a survey of your own. Repeatable.")
 @options.partitions
-@click.option("--batch-size", type=click.IntRange(1, 20_000), default=2000, help="Messages a commit, at most.")
+@click.option(
+    "--batch-size", type=click.IntRange(1, 20_000), default=1000, help="Messages a commit. Memory grows with it."
+)
 @options.catch_up
 @options.elasticc
 @click.option(
