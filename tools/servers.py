@@ -1,5 +1,6 @@
 """Real servers and qsostream processes on loopback, for the tests, the fault run and the benchmark."""
 
+import contextlib
 import os
 import socket
 import subprocess
@@ -9,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from qsostream.errors import Unavailable
 from qsostream.pipeline.embedded import server_binary
 
 KAFKA_TOOL = Path(__file__).with_name("kafka")
@@ -29,12 +31,14 @@ def is_listening(port: int) -> bool:
 
 
 def wait_until(condition: Callable[[], Any], what: str, seconds: float = 120) -> Any:
+    """A server that is still starting counts as "not yet"."""
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"gave up waiting for {what}")
+    while time.monotonic() < deadline:
+        with contextlib.suppress(Unavailable):
+            if result := condition():
+                return result
         time.sleep(0.03)
-    return result
+    raise TimeoutError(f"gave up waiting for {what}")
 
 
 class RedisServer:

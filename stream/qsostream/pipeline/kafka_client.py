@@ -1,6 +1,7 @@
 """Connections to a Kafka cluster: settings, and errors in plain words."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -155,10 +156,19 @@ class Cluster:
 
         The admin client has a call for this, but it crashes librdkafka 2.16 while a coordinator is starting.
         """
-        with self.errors_named():
-            found = outsider.committed([TopicPartition(*place) for place in places], TIMEOUT) if places else []
-            if failed := [partition.error for partition in found if partition.error]:
-                raise KafkaException(failed[0])
+        deadline = time.monotonic() + TIMEOUT
+        found: list[TopicPartition] = []
+        while places and not found:
+            try:
+                with self.errors_named():
+                    found = outsider.committed([TopicPartition(*place) for place in places], TIMEOUT)
+                    if failed := [partition.error for partition in found if partition.error]:
+                        raise KafkaException(failed[0])
+            except Unavailable:  # as it is for a moment on a new broker, until the coordinator has loaded
+                if time.monotonic() > deadline:
+                    raise
+                found = []
+                time.sleep(0.2)
         offsets = {Place(own.topic, own.partition): own.offset for own in found if own.offset >= 0}
         return [offsets.get(place) for place in places]
 
