@@ -42,5 +42,7 @@ def test_every_command_in_the_docs_and_the_help_parses():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8"))]
+    links = [
+        page.parent / link for page in PAGES for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8"))
+    ]
     assert links and [link for link in links if not link.exists()] == []

@@ -61,7 +61,9 @@ class Trial:
 
     def start_worker(self) -> subprocess.Popen:
         quick = ("--batch-size", 200, "--kafka-option", "session.timeout.ms=6000")
-        return spawn("worker", "--broker", self.kafka.url, "--redis", self.redis.url, *quick, stderr=self.log)
+        places = ("--broker", self.kafka.url, "--redis", self.redis.url)
+        # In a session of its own, or the kernel hangs up on a frozen worker when the calling shell exits.
+        return spawn("worker", *places, *quick, stderr=self.log, start_new_session=True)
 
     def stored(self) -> int:
         with contextlib.suppress(QsostreamError):
