@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.terminal import Steps, catalog_facts, counted, message_sum, print_facts, steps
+from qsostream.cli.terminal import Steps, catalog_facts, counted, event_counts, message_sum, print_facts, steps
 
 if TYPE_CHECKING:
     from qsostream.pipeline.broker import Broker
@@ -74,7 +74,7 @@ class _Run:
         write_report(path / "report.html", catalog, self.deployment, self.broker, self.folder)
         return catalog_facts(catalog) | {
             "Messages": message_sum(counts),
-            "Events": ", ".join(f"{count:,} {topic}" for topic, count in counts["events"].items()),
+            "Events": event_counts(counts),
             "Left out": counted(self.folder.input_summary()["left_out"]),
             "Catalog": str(path / "catalog.fits"),
             "Report": str(path / "report.html"),

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.terminal import message_sum, print_facts
+from qsostream.cli.terminal import event_counts, message_sum, print_facts
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
@@ -37,7 +37,7 @@ def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
         "Candidates": now["candidates"],
         "Messages": message_sum(now),
         "Left out": f"{now['unusable_measurements']:,} sentinel or unusable measurements",
-        "Events": ", ".join(f"{count:,} {topic}" for topic, count in now["events"].items()),
+        "Events": event_counts(now),
         "Rates": f"{now['messages_per_second']:,.0f} messages and {now['events_per_second']:,.0f} events a second",
         "Lag": "unknown without --broker",
     }

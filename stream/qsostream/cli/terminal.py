@@ -85,5 +85,9 @@ def message_sum(totals: Mapping[str, Any]) -> str:
     return f"{totals['messages']:,} in = {parts}"
 
 
+def event_counts(totals: Mapping[str, Any]) -> str:
+    return ", ".join(f"{count:,} {topic}" for topic, count in totals["events"].items())
+
+
 def counted(counts: Mapping[str, int]) -> str:
     return "\n".join(f"{count:,} {reason}" for reason, count in counts.items()) or "nothing"

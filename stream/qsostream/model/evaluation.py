@@ -1,5 +1,6 @@
 """How well a model does on labelled light curves. Real and simulated objects are never counted together."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -55,6 +56,10 @@ class Evaluation:
         self.selected = self.scores.probability > THRESHOLD
         self.origins = np.where(objects.headers["simulated"] > 0, "simulated", "real")
 
+    @functools.cached_property
+    def _estimates(self) -> dict[str, Array]:
+        return self.model.redshifts.estimates(self.model.redshifts.best_pdfs(self.quantities))
+
     def classes(self) -> Iterator[tuple[dict[str, str], Array]]:
         for origin, label in sorted(set(zip(self.origins.tolist(), self.objects.labels.tolist(), strict=True))):
             yield ({"sample": origin, "class": label}, (self.origins == origin) & (self.objects.labels == label))
@@ -101,7 +106,7 @@ class Evaluation:
 
     def by_redshift(self) -> Rows:
         """Non-quasars have no redshift, so efficiency is against z_phot."""
-        estimates = self.model.redshifts.estimates(self.model.redshifts.best_pdfs(self.quantities))["z_phot"]
+        estimates = self._estimates["z_phot"]
         rows = []
         for names, quasars, others in self.pairings():
             for low, high, inside in filled_bins(self.objects.redshifts, _REDSHIFT_EDGES):
@@ -121,9 +126,8 @@ class Evaluation:
 
     def redshifts(self) -> Rows:
         """For the selected quasars."""
-        estimators, truth = self.model.redshifts, self.objects.redshifts
-        best = estimators.estimates(estimators.best_pdfs(self.quantities))
-        pdfs = estimators.paper_pdfs(self.quantities)
+        best, truth = self._estimates, self.objects.redshifts
+        pdfs = self.model.redshifts.paper_pdfs(self.quantities)
         found = {"z_phot": np.transpose([best["z_phot"], best["z_phot_low"], best["z_phot_high"]])}
         found |= {f"photoz_{name}_best": main_peaks(pdfs[name])[:, :3] for name in PAPER_PDFS}
         rows = []
