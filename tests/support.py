@@ -15,7 +15,7 @@ from qsostream.pipeline.engine import Engine
 from qsostream.pipeline.messages import decode_detections, encode_detections
 from qsostream.pipeline.state import States
 from qsostream.pipeline.subscription import read_topic
-from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, DETECTIONS, PHOTOZ, schema_of
+from qsostream.pipeline.topics import DETECTIONS, EVENT_TOPICS, schema_of
 from qsostream.pipeline.worker import Worker, WorkerOptions
 from qsostream.results.catalog import catalog_rows
 from qsostream.science.curves import Curves
@@ -25,8 +25,11 @@ from qsostream.surveys.inputs import read_inputs
 from qsostream.surveys.profile import load_survey
 from servers import QSOSTREAM
 
-EVENT_TOPICS = (CLASSIFICATIONS, CANDIDATES, PHOTOZ)
 SDSS = load_survey("sdss")
+
+# For a test that takes `broker`, and needs only one of the two kinds.
+on_folder = pytest.mark.parametrize("broker_url", ["folder"], indirect=True)
+on_kafka = pytest.mark.parametrize("broker_url", ["kafka"], indirect=True)
 
 
 def need(present, why):
@@ -80,6 +83,10 @@ def records_of(*paths):
     return [record for batch in read_inputs(paths).messages() for record in encode_detections(batch)]
 
 
+def messages_of(*paths):
+    return [schema_of(DETECTIONS).decode(value) for _, value in records_of(*paths)]
+
+
 class Memory:
     """The engine, with its states in a dict."""
 
@@ -91,20 +98,19 @@ class Memory:
 
     def feed(self, records):
         detections = decode_detections([value for _, value in records], self.engine.surveys).detections
-        result = self.engine.process(
-            [self.stored.get(name) for name in dict.fromkeys(detections.object_ids)], detections
-        )
+        stored = [self.stored.get(name) for name in dict.fromkeys(detections.object_ids)]
+        result = self.engine.process(stored, detections)
         self.stored |= dict(zip(result.states.ids, result.states.pack(), strict=True))
         self.counts += result.counts
         for topic, published in result.events.items():
             self.events[topic] += [schema_of(topic).decode(value) for _, value in published]
         return result
 
+    def states(self, *ids):
+        return States.unpack(list(ids), [self.stored[name] for name in ids])
+
     def catalog(self, external=None):
-        ids = sorted(self.stored)
-        return catalog_rows(
-            States.unpack(ids, [self.stored[n] for n in ids]), self.engine.model, self.engine.surveys, external
-        )
+        return catalog_rows(self.states(*sorted(self.stored)), self.engine.model, self.engine.surveys, external)
 
     def sorted_events(self):
         return in_order(event for topic in EVENT_TOPICS for event in self.events[topic])

@@ -11,8 +11,8 @@ import pytest
 import qsostream
 from qsostream.model.file import load_model
 from qsostream.pipeline.outbox import unpack_outbox
-from qsostream.pipeline.topics import TOPICS, header_of, schema_of
-from support import EVENT_TOPICS, cli, one_line_error
+from qsostream.pipeline.topics import EVENT_TOPICS, TOPICS, header_of, schema_of
+from support import cli, one_line_error
 
 SAMPLES = sorted((Path(__file__).parent / "formats").iterdir(), key=lambda path: int(path.name))
 

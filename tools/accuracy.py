@@ -4,8 +4,6 @@ qsostream train DATA/stripe82 --reference DATA --holdout 0.2 --out holdout.npz
 python tools/accuracy.py DATA holdout.npz
 """
 
-import csv
-import gzip
 import sys
 from pathlib import Path
 
@@ -13,16 +11,16 @@ import numpy as np
 
 from independent_stars import SHARES, Observer, has_ultraviolet_excess, unseen_magnitudes
 from qsostream.cli.terminal import print_table
-from qsostream.model.evaluation import Evaluation, selected_in_bins
+from qsostream.model.evaluation import Evaluation
 from qsostream.model.evaluation_in_time import tables_in_time
 from qsostream.model.file import Model, load_model
 from qsostream.science.curves import Curves, join_records
 from qsostream.science.details import band_details
 from qsostream.science.measures import measure_nightly
-from qsostream.science.points import G
+from qsostream.science.points import MAG_STEPS, G
 from qsostream.science.sky import SkyIndex
 from qsostream.surveys.inputs import read_inputs
-from qsostream.surveys.light_curves import LightCurves, collect, id_hashes
+from qsostream.surveys.light_curves import LightCurves, collect
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import reference
@@ -42,19 +40,17 @@ def with_bands(objects: LightCurves, bands: list[int]) -> LightCurves:
 def selected(model: Model, objects: LightCurves) -> str:
     """Of those scored: the count over 0.5, its share, and the share with candidate_label 1."""
     result = Evaluation(model, objects)
-    either = result.selected | selected_in_bins(model.classifier, result.scores)
+    either = result.selected_or_in_a_bin()
     scored = result.scored.sum()
     return f"{result.selected.sum()}/{scored} = {result.selected.sum() / scored:.2%} ({either.sum() / scored:.2%})"
 
 
 def joined(first: LightCurves, second: LightCurves) -> LightCurves:
     starts = np.append(first.curves.starts[:-1], second.curves.starts + first.curves.starts[-1])
-    columns = [
-        np.concatenate([getattr(first, n), getattr(second, n)]) for n in ("ids", "headers", "labels", "redshifts")
-    ]
-    return LightCurves(
-        first.survey, *columns, Curves(join_records([first.curves.points, second.curves.points]), starts)
-    )
+    curves = Curves(join_records([first.curves.points, second.curves.points]), starts)
+    names = ("ids", "headers", "labels", "redshifts")
+    columns = {name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names}
+    return LightCurves(first.survey, curves=curves, **columns)
 
 
 def selection(model: Model, unseen: LightCurves, data: Path) -> None:
@@ -62,9 +58,8 @@ def selection(model: Model, unseen: LightCurves, data: Path) -> None:
     observer, tables = Observer(quasars, seed=1), unseen_magnitudes(data, HOLDOUT)
     unlabelled = tables["point_sources"]
     tables["point_sources"] = unlabelled[~has_ultraviolet_excess(unlabelled)]
-    stars = observer.stars(
-        np.vstack([observer.rng.choice(tables[n], round(share * STARS)) for n, share in SHARES.items()])
-    )
+    drawn = [observer.rng.choice(tables[name], round(share * STARS)) for name, share in SHARES.items()]
+    stars = observer.stars(np.vstack(drawn))
     distant = quasars.take((quasars.redshifts > 2.7) & (quasars.redshifts < 3.5))
     cases = {
         "full": (quasars, stars),
@@ -107,45 +102,25 @@ def streamed_fits(objects: LightCurves, count: int = 2000) -> None:
         history, _, times = measure_nightly(curves, objects.survey.rules)
         night = rng.integers(len(times))
         if np.isfinite((fit := history[night, band])["A"]):
-            own = curves.points[
-                (curves.points["band"] == band)
-                & (curves.points["mjd"] < times[night] + 0.5)
-                & (curves.points["flags"] == 0)
-            ]
-            own = own[reference.kept_by_running_median(own["mjd"], own["mag"] / 1e6)]
-            value = reference.objective(own["mjd"], own["mag"] / 1e6, own["err"].astype(float))
+            points = curves.points
+            own = points[(points["band"] == band) & (points["mjd"] < times[night] + 0.5) & (points["flags"] == 0)]
+            own = own[reference.kept_by_running_median(own["mjd"], own["mag"] / MAG_STEPS)]
+            value = reference.objective(own["mjd"], own["mag"] / MAG_STEPS, own["err"].astype(float))
             excess.append(value(float(fit["A"]), float(fit["gamma"])) - reference.minimum(value))
     print(f"Fits at a random night within 1e-4 of an independent minimum: {(np.array(excess) < 1e-4).sum()} of {count}")
 
 
 def random_walks(objects: LightCurves, data: Path) -> None:
-    with gzip.open(data / "quasars" / "drw_g.csv.gz", "rt") as file:
-        published = np.array(
-            [
-                [
-                    row[n]
-                    for n in (
-                        "ra",
-                        "dec",
-                        "log_tau",
-                        "log_sigma",
-                        "log_tau_lo",
-                        "log_sigma_lo",
-                        "log_tau_hi",
-                        "log_sigma_hi",
-                    )
-                ]
-                for row in csv.DictReader(file)
-            ],
-            float,
-        )
+    published = np.genfromtxt(data / "quasars" / "drw_g.csv.gz", delimiter=",", names=True)
     walks = band_details(objects.curves, objects.measures(), objects.survey.rules.repeat(len(objects)))[1][:, G]
-    places = SkyIndex(*published[:, :2].T).match(objects.headers["ra"], objects.headers["dec"], 1 / 3600)
-    both = (places >= 0) & np.isfinite(walks[:, 0]) & (published[places, 2] > 0) & (published[places, 2] < 5)
+    places = SkyIndex(published["ra"], published["dec"]).match(objects.headers["ra"], objects.headers["dec"], 1 / 3600)
+    theirs = published[places]
+    both = (places >= 0) & np.isfinite(walks[:, 0]) & (theirs["log_tau"] > 0) & (theirs["log_tau"] < 5)
+    theirs = theirs[both]
     for k, name in enumerate(("tau", "sigma")):
-        ours, theirs = np.log10(walks[both, k]), published[places[both], 2 + k]
-        inside = np.mean((ours >= published[places[both], 4 + k]) & (ours <= published[places[both], 6 + k]))
-        low, middle, high = np.percentile(ours - theirs, [16, 50, 84])
+        ours = np.log10(walks[both, k])
+        inside = np.mean((ours >= theirs[f"log_{name}_lo"]) & (ours <= theirs[f"log_{name}_hi"]))
+        low, middle, high = np.percentile(ours - theirs[f"log_{name}"], [16, 50, 84])
         print(
             f"log {name} less MacLeod's, {both.sum()} quasars: median {middle:+.3f}, "
             f"scatter {(high - low) / 2:.3f}, {inside:.1%} inside the published interval"
@@ -154,7 +129,7 @@ def random_walks(objects: LightCurves, data: Path) -> None:
 
 def main(data: Path, model: Model) -> None:
     objects = collect(read_inputs([data / "stripe82"]))
-    selection(model, objects.take(~np.isin(id_hashes(objects.ids), model.seen)), data)
+    selection(model, objects.take(~model.was_trained_on(objects.ids)), data)
     streamed_fits(objects)
     random_walks(objects, data)
 

@@ -78,11 +78,8 @@ class Bench:
     def kernels(self, eztao: Path | None) -> None:
         for name, ours, theirs in benchmark_kernels.kernels(self.objects, eztao):
             print(f"{name}: {ours:.1f} µs against {theirs:,.0f} µs, {theirs / ours:,.0f} ×")
-        print(
-            "1,000 points a band: {:.1f} ms an update; S at most {:.1e} over its minimum".format(
-                *benchmark_kernels.long_light_curves()
-            )
-        )
+        milliseconds, excess = benchmark_kernels.long_light_curves()
+        print(f"1,000 points a band: {milliseconds:.1f} ms an update; S at most {excess:.1e} over its minimum")
         print(f"--help: {np.median([timed('--help')[0] for _ in range(9)]):.2f} s")
 
     def embedded(self) -> None:
@@ -93,7 +90,8 @@ class Bench:
 
     def on_servers(self, survey: Path, workers: int, name: str) -> None:
         topics = ("--broker", self.kafka, "--namespace", name)
-        deployment, replay_memory = Deployment(self.redis, name), timed("replay", survey, *topics)[1]
+        _, replay_memory = timed("replay", survey, *topics)
+        deployment = Deployment(self.redis, name)
         deployment.connection.client.flushall()
         seconds, memory = timed("worker", *topics, "--redis", self.redis, "--until-idle", 0, copies=workers)
         counts = totals(deployment)
@@ -106,10 +104,8 @@ class Bench:
         ids = [page.ids[k] for page in deployment.pages() for k in np.flatnonzero(np.diff(page.curves.starts) == 300)]
         client = deployment.connection.client
         sizes = [client.memory_usage(key) for own in ids[:20] for key in client.keys(f"*:o:{own}")]
-        indexes = sum(
-            client.memory_usage(key, samples=0) for key in client.keys("*:seen") + client.keys("*:candidates")
-        )
-        share = indexes / totals(deployment)["objects"]
+        indexes = client.keys("*:seen") + client.keys("*:candidates")
+        share = sum(client.memory_usage(key, samples=0) for key in indexes) / totals(deployment)["objects"]
         print(f"Redis, an object of 60 five-band visits: {max(sizes):,} B, and {share:.0f} B of index")
 
     def latency(self, rate: int = 1000, seconds: int = 20) -> None:
@@ -125,7 +121,8 @@ class Bench:
         broker.send({DETECTIONS: [record for record, _ in history]})
         places = ("--broker", self.kafka, "--redis", self.redis, "--namespace", "latency")
         timed("worker", *places, "--until-idle", 0, "--catch-up")
-        worker, sent = spawn("worker", *places, "--until-idle", 10, **QUIET), {}
+        worker = spawn("worker", *places, "--until-idle", 10, **QUIET)
+        sent = {}
         broker.send({DETECTIONS: [history[0][0]]})
         wait_until(lambda: totals(deployment)["repeats"], "the worker")
 

@@ -18,7 +18,8 @@ from qsostream.model.samples import describe
 from qsostream.model.training import RECIPES, train_stage
 from qsostream.pipeline.engine import Engine
 from qsostream.science.curves import Curves
-from qsostream.science.density import Density
+from qsostream.science.density import TOLERANCE, Density
+from qsostream.science.points import MAG_STEPS
 from qsostream.science.random_walk import fit_random_walk
 from qsostream.science.structure import fit_structure
 from qsostream.surveys.detections import HEADER, MEASUREMENT, Detections, blank
@@ -30,6 +31,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import reference
 
 PAPER_POINTS = 85_901
+BANDWIDTH = 0.15
 _TIME_EZTAO = """
 import json, sys, time, numpy, eztao.ts
 curves = [numpy.array(curve) for curve in json.load(sys.stdin)]
@@ -55,7 +57,7 @@ def bands_of(points: np.ndarray) -> Iterator[Curve]:
     for band in range(5):
         own = points[(points["band"] == band) & (points["flags"] == 0)]
         if len(own) >= 10:
-            yield own["mjd"].copy(), own["mag"] / 1e6, own["err"].astype(float)
+            yield own["mjd"].copy(), own["mag"] / MAG_STEPS, own["err"].astype(float)
 
 
 def powell(curve: Curve) -> np.ndarray:
@@ -79,7 +81,7 @@ def baseline(objects: LightCurves) -> float:
         for curve in curves:
             powell(curve)
         if curves:
-            np.exp(-0.5 * (((points - queries[0]) / 0.15) ** 2).sum(axis=1)).sum()
+            np.exp(-0.5 * (((points - queries[0]) / BANDWIDTH) ** 2).sum(axis=1)).sum()
 
     picks, owners = rng.integers(len(objects.curves.points), size=600), objects.curves.owners
     runs = ((objects.curves.run(owners[k]), objects.curves.points["mjd"][k]) for k in picks)
@@ -89,22 +91,17 @@ def baseline(objects: LightCurves) -> float:
 def kernels(objects: LightCurves, eztao_python: Path | None) -> Iterator[tuple[str, float, float]]:
     """Name, our microseconds and the peer's."""
     curves = [c for k in range(1000) for c in bands_of(objects.curves.run(k)) if 55 <= len(c[0]) <= 65][:200]
-    yield (
-        "fit, 60 epochs, against SciPy's Powell",
-        each(lambda c: fit_structure(*c), curves, 20),
-        each(powell, curves),
-    )
+    yield "fit, 60 epochs, against SciPy's Powell", each(lambda c: fit_structure(*c), curves, 20), each(powell, curves)
     points, queries = paper_sized_set()
-    ours, peer = Density(points, np.full(8, 0.15)), KernelDensity(bandwidth=0.15).fit(points)
-    times = (each(ours.log_density, [queries], 5) / len(queries), each(peer.score_samples, [queries]) / len(queries))
-    yield "KDE, 85,901 points, against scikit-learn", *times
-    peer = KernelDensity(bandwidth=0.15, rtol=2e-3).fit(points)
-    yield ("the same, with scikit-learn at our tolerance", times[0], each(peer.score_samples, [queries]) / len(queries))
+    ours = each(Density(points, np.full(8, BANDWIDTH)).log_density, [queries], 5) / len(queries)
+    for tolerance in (0, TOLERANCE):
+        peer = KernelDensity(bandwidth=BANDWIDTH, rtol=tolerance).fit(points)
+        theirs = each(peer.score_samples, [queries]) / len(queries)
+        yield f"KDE, {PAPER_POINTS:,} points, against scikit-learn at tolerance {tolerance}", ours, theirs
     if eztao_python:
         listed = json.dumps([np.array(curve).tolist() for curve in curves[:30]])
-        theirs = float(
-            subprocess.check_output([eztao_python, "-W", "ignore", "-c", _TIME_EZTAO], input=listed.encode())
-        )
+        command = [eztao_python, "-W", "ignore", "-c", _TIME_EZTAO]
+        theirs = float(subprocess.check_output(command, input=listed.encode()))
         yield "random walk, 60 epochs, against eztao", each(lambda c: fit_random_walk(*c), curves, 20), theirs
 
 

@@ -26,10 +26,10 @@ from qsostream.pipeline.engine import OUTCOMES
 from qsostream.pipeline.messages import encode_detections
 from qsostream.pipeline.status import totals
 from qsostream.pipeline.subscription import read_topic
-from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, DETECTIONS, PHOTOZ, Record
+from qsostream.pipeline.topics import DETECTIONS, EVENT_TOPICS, Record
 from qsostream.pipeline.worker import Worker, WorkerOptions, has_reached
 from qsostream.results.catalog import build_catalog
-from qsostream.results.table_files import write_catalog
+from qsostream.results.catalog_files import write_catalog
 from qsostream.surveys.inputs import read_inputs
 from servers import KafkaServer, RedisServer, spawn, wait_until
 
@@ -43,21 +43,26 @@ def read_records(path: Path, objects: int, rng: random.Random) -> list[Record]:
 
 def outcome(broker: Broker, deployment: Deployment, catalog: Path) -> tuple[Counter[int], bytes]:
     """A hash of the whole of each event that a read_committed subscriber sees, and the catalog's bytes."""
-    topics = (CLASSIFICATIONS, CANDIDATES, PHOTOZ)
-    events = Counter(hash(str(event)) for topic in topics for event in read_topic(broker, topic, True, 1))
+    events = Counter(hash(str(event)) for topic in EVENT_TOPICS for event in read_topic(broker, topic, True, 1))
     write_catalog(build_catalog(deployment), catalog)
     return events, catalog.read_bytes()
 
 
 class Trial:
     def __init__(self, folder: Path, workers: int, rng: random.Random, stack: contextlib.ExitStack) -> None:
-        self.rng, self.log = rng, stack.enter_context((folder / "workers.log").open("w"))
+        self.rng = rng
+        self.log = stack.enter_context((folder / "workers.log").open("w"))
         self.kafka = stack.enter_context(contextlib.closing(KafkaServer(folder / "kafka")))
         self.redis = stack.enter_context(contextlib.closing(RedisServer(folder / "redis", "--appendonly", "yes")))
         self.broker, self.deployment = Endpoints(self.kafka.url).open_broker(), Deployment(self.redis.url)
         self.broker.create_topics(4)
         self.workers = [self.start_worker() for _ in range(workers)]
-        stack.callback(lambda: [(worker.kill(), worker.wait()) for worker in self.workers])
+        stack.callback(self.stop_workers)
+
+    def stop_workers(self) -> None:
+        for worker in self.workers:
+            worker.kill()
+            worker.wait()
 
     def start_worker(self) -> subprocess.Popen:
         quick = ("--batch-size", 200, "--kafka-option", "session.timeout.ms=6000")
@@ -73,9 +78,8 @@ class Trial:
     def settle(self) -> None:
         def done() -> bool:
             if dead := [worker.returncode for worker in self.workers if worker.poll() is not None]:
-                sys.exit(
-                    f"a worker stopped by itself, with status {dead[0]}:\n{Path(self.log.name).read_text()[-2000:]}"
-                )
+                last_words = Path(self.log.name).read_text()[-2000:]
+                sys.exit(f"a worker stopped by itself, with status {dead[0]}:\n{last_words}")
             with contextlib.suppress(QsostreamError):
                 return has_reached(self.broker, self.deployment, self.broker.bounds(DETECTIONS))
             return False
@@ -133,12 +137,9 @@ def main(path: Path, objects: int, kills: int, workers: int, seed: int) -> bool:
         rng.shuffle(faults)
         edges = np.linspace(0, len(records), len(faults) + 1).astype(int)
         for fault, start, stop in zip(faults, edges, edges[1:], strict=False):
-            busy = trial.feed(records[start:stop])
+            moment = "with work in flight" if trial.feed(records[start:stop]) else "while idle"
             fault()
-            print(
-                f"{fault.__name__} after {stop:,} messages, {'with work in flight' if busy else 'while idle'}",
-                flush=True,
-            )
+            print(f"{fault.__name__} after {stop:,} messages, {moment}", flush=True)
         trial.settle()
         seen, catalog = outcome(trial.broker, trial.deployment, folder / "trial.fits")
         counts = totals(trial.deployment)

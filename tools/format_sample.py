@@ -17,7 +17,15 @@ from qsostream.model.file import load_model
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.outbox import pack_outbox
 from qsostream.pipeline.topics import DETECTIONS
+from qsostream.surveys.population import Population
 from servers import QSOSTREAM
+
+
+def shrunk(population: Population) -> Population:
+    """With five rows of each table, which would otherwise be most of the sample."""
+    cadences = dataclasses.replace(population.cadences, points=population.cadences.points[:5])
+    tables = {name: value[:5] for name, value in vars(population).items() if name.startswith(("star", "quasar"))}
+    return dataclasses.replace(population, cadences=cadences, **tables)
 
 
 def main(sample: Path) -> None:
@@ -32,12 +40,7 @@ def main(sample: Path) -> None:
         call("simulate --objects 120 --quasar-share 0.5 --out training.csv")
         call("train training.csv training.truth.csv --recipe paper --out model.npz")
         model = load_model(folder / "model.npz")
-        few = dataclasses.replace(model.population.cadences, points=model.population.cadences.points[:5])
-        small = {
-            name: value[:5] for name, value in vars(model.population).items() if name.startswith(("star", "quasar"))
-        }
-        population = dataclasses.replace(model.population, cadences=few, **small)
-        (folder / "model.npz").write_bytes(dataclasses.replace(model, population=population).content)
+        (folder / "model.npz").write_bytes(dataclasses.replace(model, population=shrunk(model.population)).content)
         call("simulate --objects 3 --quasar-share 0.7 --seed 1 --out simulated.csv")
         run = "run simulated.csv --end 53800 --model model.npz --out run --partitions 2 --workers 1 --elasticc"
         call(run)

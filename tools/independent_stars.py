@@ -31,9 +31,8 @@ def unseen_magnitudes(data: Path, holdout: float) -> dict[str, np.ndarray]:
         keys = [tuple(row) for row in (-np.diff(mags - 0.03 * EXTINCTION)).round(4)]
         kept, unseen = ({*map(tuple, own.stars[name].round(4))} for own in (reference, reference.split(holdout, True)))
         by_chance = is_held_out([str(key) for key in keys], holdout)
-        result[name] = mags[
-            [key in unseen or (key not in kept and lot) for key, lot in zip(keys, by_chance, strict=True)]
-        ]
+        is_unseen = [key in unseen or (key not in kept and lot) for key, lot in zip(keys, by_chance, strict=True)]
+        result[name] = mags[is_unseen]
     return result
 
 
@@ -47,19 +46,20 @@ class Observer:
     def __init__(self, real: LightCurves, seed: int) -> None:
         self.real, self.rng = real, np.random.default_rng(seed)
         points, owners = real.curves.points, real.curves.owners
-        mags, self.curves = points["mag"] / 1e6, []
+        mags = points["mag"] / 1e6
+        self.error_curves = []
         for band in range(5):
             own = points["band"] == band
             grid = [m for m in np.arange(16, 24.1, 0.5) if (abs(mags[own] - m) < 0.25).sum() > 30]
             errors = [np.median(points["err"][own][abs(mags[own] - m) < 0.25]) for m in grid]
-            self.curves.append((grid, np.maximum.accumulate(np.log(errors))))
+            self.error_curves.append((grid, np.maximum.accumulate(np.log(errors))))
         close = (np.diff(owners) == 0) & (np.diff(points["band"]) == 0) & (np.diff(points["mjd"]) < 4) & (mags[1:] > 20)
         self.residuals = (np.diff(mags) / np.hypot(points["err"][1:], points["err"][:-1]))[close]
 
     def _errors(self, curves: Curves, mags: np.ndarray) -> np.ndarray:
         """Each epoch's real error bar, scaled from the lender's magnitude to a new one."""
         points, scale = curves.points, np.zeros(len(mags))
-        for band, curve in enumerate(self.curves):
+        for band, curve in enumerate(self.error_curves):
             own = points["band"] == band
             scale[own] = np.interp(mags[own], *curve) - np.interp(points["mag"][own] / 1e6, *curve)
         return (points["err"] * np.exp(scale)).clip(0.003, 2)
@@ -75,7 +75,9 @@ class Observer:
         rng, count = self.rng, len(means)
         means = means + ((rng.random(count) < 0.2) * (rng.uniform(21, 22, count) - means[:, 3]))[:, None]
         stars = self.real.take(rng.integers(len(self.real), size=count))
-        stars.headers["ebv"], stars.headers["simulated"], stars.labels = 0.03, True, np.full(count, "star")
+        stars.headers["ebv"] = 0.03
+        stars.headers["simulated"] = True
+        stars.labels = np.full(count, "star")
         stars.redshifts = np.full(count, np.nan)
         points, owners = stars.curves.points, stars.curves.owners
         amplitudes = (rng.random(count) < PULSATING) * rng.uniform(0.02, 0.3, count)

@@ -8,16 +8,19 @@ import fastavro
 import pyarrow.parquet
 
 from qsostream.surveys.alert_schemas import AlertSchemas
+from qsostream.surveys.avro_framing import wire_header
+
+SCHEMA_ID = 1000
 
 
 def real_rubin_alerts(folder: Path) -> tuple[list[bytes], Any]:
     """The alerts of Fink's Parquet transfers in Rubin's wire framing, with their schema, 10.0."""
-    schema, packets = fastavro.parse_schema(AlertSchemas().schema(1000)), []
-    for row in (
-        row for path in sorted(folder.glob("*.parquet")) for row in pyarrow.parquet.read_table(path).to_pylist()
-    ):
+    schema = fastavro.parse_schema(AlertSchemas().schema(SCHEMA_ID))
+    rows = [row for path in sorted(folder.glob("*.parquet")) for row in pyarrow.parquet.read_table(path).to_pylist()]
+    packets = []
+    for row in rows:
         absent = {name: None for name, v in row.items() if isinstance(v, dict) and not any(v.values())}
         packet = io.BytesIO()
         fastavro.schemaless_writer(packet, schema, row | absent | {"mpc_orbits": None})
-        packets.append(b"\0" + (1000).to_bytes(4) + packet.getvalue())
+        packets.append(wire_header(SCHEMA_ID) + packet.getvalue())
     return packets, schema

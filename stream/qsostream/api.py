@@ -1,7 +1,7 @@
 """Classify one light curve, subscribe to events, read a catalog."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack, overload
@@ -14,8 +14,8 @@ from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.engine import Engine
 from qsostream.pipeline.events import Candidate, Classification, DeadLetter, Photoz
 from qsostream.pipeline.subscription import Filters, read_topic
+from qsostream.results.catalog_files import as_astropy, load_catalog
 from qsostream.results.explanation import Explanation
-from qsostream.results.table_files import as_astropy, load_catalog
 from qsostream.surveys.inputs import read_frame, require_detections
 from qsostream.surveys.profile import load_survey
 from qsostream.surveys.tables import frames_of
@@ -40,6 +40,10 @@ class Verdict:
     summary: str  # the verdict in words, or why there is none
     left_out: Mapping[str, int]  # counts of the input that could not be used, by reason
     row: Mapping[str, Any] = field(repr=False)
+
+
+def _known(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
 
 
 def classify(
@@ -68,19 +72,16 @@ def classify(
         raise QsostreamError(f"the light curve holds {len(timeline.object_ids)} objects; classify takes one")
     timeline.tally.announce()
     engine = Engine(load_model(model), timeline.surveys, catch_up=True)
-    stored = [None]
+    stored: Sequence[bytes | None] = [None]
     for detections in timeline.messages():
         states = engine.process(stored, detections).states
-        stored = states.pack()  # type: ignore[assignment]
+        stored = states.pack()
     found = Explanation(states, engine.model, engine.surveys)
-    probability, z = (
-        float(found.row[name]) if np.isfinite(found.row[name]) else None for name in ("qso_prob", "z_phot")
-    )
     return Verdict(
         object_id=states.ids[0],
         is_candidate=bool(found.row["candidate_label"]),
-        qso_prob=probability,
-        z_phot=z,
+        qso_prob=_known(found.row["qso_prob"]),
+        z_phot=_known(found.row["z_phot"]),
         summary=found.verdict(),
         left_out=dict(timeline.tally.counts),
         row=found.row,
@@ -132,10 +133,10 @@ def subscribe(
     """
     if topic not in _EVENT_TYPES:
         raise QsostreamError(f"'{topic}' is not a topic of events; they are {', '.join(_EVENT_TYPES)}")
-    source = Endpoints(str(broker), None, namespace, None, kafka_options or {}, registry).open_broker()
+    endpoints = Endpoints(str(broker), namespace=namespace, kafka_options=kafka_options or {}, registry=registry)
     kind = _EVENT_TYPES[topic]
     names = [item.name for item in dataclasses.fields(kind)]
-    records = read_topic(source, topic, from_start, until_idle, Filters(min_prob, min_z, max_z, cone))
+    records = read_topic(endpoints.open_broker(), topic, from_start, until_idle, Filters(min_prob, min_z, max_z, cone))
     return (kind(**{name: record[name] for name in names}) for record in records)
 
 

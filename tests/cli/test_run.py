@@ -12,9 +12,10 @@ import pytest
 
 import qsostream
 from qsostream.pipeline.replay import stream
+from qsostream.pipeline.topics import EVENT_TOPICS
 from qsostream.surveys.inputs import read_inputs
 from servers import spawn, wait_until
-from support import EVENT_TOPICS, Memory, cli, in_order, one_line_error
+from support import Memory, cli, in_order, one_line_error
 
 
 def events_in(run):
@@ -99,27 +100,17 @@ def test_foreign_files_in_a_folder_topic_are_read_or_become_dead_letters(survey,
         reader = fastavro.reader(ours)
         fastavro.writer(theirs, reader.writer_schema, [next(reader) | {"object_id": "newcomer"}], "deflate")
     (topic / "junk.avro").write_bytes(b"not Avro at all")
-    assert (
-        "1 dead letters"
-        in cli("run", survey, survey.with_suffix(".truth.csv"), "--out", tmp_path / "run", "--workers", 1).stdout
-    )
+    summary = cli("run", survey, survey.with_suffix(".truth.csv"), "--out", tmp_path / "run", "--workers", 1).stdout
+    assert "1 dead letters" in summary
     assert "newcomer" in list(qsostream.read_catalog(tmp_path / "run")["id"])
-    assert [
-        letter.value for letter in qsostream.subscribe("dead-letters", tmp_path / "run", from_start=True, until_idle=0)
-    ] == [b"not Avro at all"]
+    letters = qsostream.subscribe("dead-letters", tmp_path / "run", from_start=True, until_idle=0)
+    assert [letter.value for letter in letters] == [b"not Avro at all"]
 
 
 def test_progress_shows_on_a_terminal(survey, tmp_path):
     ours, theirs = pty.openpty()
-    process = spawn(
-        "replay",
-        survey,
-        "--broker",
-        tmp_path,
-        stderr=theirs,
-        stdout=subprocess.DEVNULL,
-        env=os.environ | {"TERM": "xterm"},
-    )
+    terminal = {"stderr": theirs, "stdout": subprocess.DEVNULL, "env": os.environ | {"TERM": "xterm"}}
+    process = spawn("replay", survey, "--broker", tmp_path, **terminal)
     os.close(theirs)
     shown = b""
     with contextlib.suppress(OSError):
@@ -133,6 +124,5 @@ def test_speed_spaces_messages_by_observing_time(survey, monkeypatch):
     fake = {"monotonic": lambda: clock[0], "sleep": lambda _: clock.__setitem__(0, clock[0] + 1)}
     monkeypatch.setattr("qsostream.pipeline.replay.time", type("Clock", (), fake))
     sent = [(clock[0], time) for batch in stream(read_inputs([survey]), speed=86400 * 100) for time in batch.newest()]
-    assert [when for when, _ in sent] == pytest.approx(
-        [(time - sent[0][1]) / 100 + 0.5 for _, time in sent], abs=0.5001
-    )
+    due = [(time - sent[0][1]) / 100 + 0.5 for _, time in sent]
+    assert [when for when, _ in sent] == pytest.approx(due, abs=0.5001)

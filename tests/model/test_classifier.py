@@ -97,9 +97,8 @@ def test_calibration_undoes_overconfidence():
     is_quasar = np.arange(40_000) % 2 == 0
     true_ratio = np.random.default_rng(0).normal(np.where(is_quasar, 2, -2), 2)
     overstated = 4 * np.sinh((2 * true_ratio + 1) / 4)
-    assert calibrate(overstated, is_quasar, class_weights(is_quasar, 0.9), 0.9)[0] == pytest.approx(
-        [0.5, -0.5], abs=0.05
-    )
+    line, _ = calibrate(overstated, is_quasar, class_weights(is_quasar, 0.9), 0.9)
+    assert line == pytest.approx([0.5, -0.5], abs=0.05)
 
 
 def test_refraction_sharpens_the_redshift(objects):

@@ -57,22 +57,11 @@ def test_a_staged_model_from_ones_own_labels_with_infrared_redshifts(labelled, s
     warnings = cli("train", *labelled, *options, "--out", tmp_path / "m.npz").stderr
     assert "redshift bins have under 10 quasars" in warnings and "3.8-4.0" in warnings
     classifier = load_model(tmp_path / "m.npz").classifier
-    assert (classifier.features, classifier.prior) == (["u_g", "g_r", "drw_evidence_gri"], 0.8) and len(
-        classifier.stages
-    ) > 6
+    assert (classifier.features, classifier.prior) == (["u_g", "g_r", "drw_evidence_gri"], 0.8)
+    assert len(classifier.stages) > 6
 
-    cli(
-        "run",
-        survey,
-        "--out",
-        tmp_path / "run",
-        "--workers",
-        1,
-        "--model",
-        tmp_path / "m.npz",
-        "--infrared",
-        tmp_path / "nir.csv",
-    )
+    options = ("--model", tmp_path / "m.npz", "--infrared", tmp_path / "nir.csv")
+    cli("run", survey, *options, "--out", tmp_path / "run", "--workers", 1)
     catalog = qsostream.read_catalog(tmp_path / "run")
     true = truth["redshift"][list(catalog["id"])].to_numpy()
     assert np.mean((catalog["qso_prob"] > 0.5) == np.isfinite(true)) > 0.85
@@ -90,18 +79,8 @@ def test_too_little_training_data_says_what_is_short(labelled, survey, tmp_path)
 
 
 def test_a_model_trained_on_real_data_works_on_real_objects_that_it_never_saw(data, tmp_path):
-    cli(
-        "train",
-        data / "stripe82",
-        "--reference",
-        data,
-        "--recipe",
-        "paper",
-        "--holdout",
-        0.5,
-        "--out",
-        tmp_path / "m.npz",
-    )
+    options = ("--reference", data, "--recipe", "paper", "--holdout", 0.5)
+    cli("train", data / "stripe82", *options, "--out", tmp_path / "m.npz")
     objects = collect(read_inputs([data / "stripe82"]))
     result = Evaluation(load_model(tmp_path / "m.npz"), objects.take(is_held_out(objects.ids, 0.5)))
     shares = {row["class"]: row["selected"] for row in result.selection()}

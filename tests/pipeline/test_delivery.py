@@ -12,11 +12,11 @@ from qsostream.pipeline.folder import FolderBroker
 from qsostream.pipeline.kafka import KafkaBroker
 from qsostream.pipeline.status import totals
 from qsostream.pipeline.store import PartitionStore
-from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS
+from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, partition_of
 from qsostream.pipeline.worker import Worker, WorkerLane, WorkerOptions
 from qsostream.results.catalog import build_catalog
 from servers import wait_until
-from support import Memory, assert_same_catalog, message, published, running, work
+from support import Memory, assert_same_catalog, message, on_folder, published, running, work
 
 
 class Crash(Exception):
@@ -78,7 +78,7 @@ def test_a_crash_at_any_step_loses_and_doubles_nothing(broker, deployment, recor
     check()
 
 
-@pytest.mark.parametrize("broker_url", ["folder"], indirect=True)
+@on_folder
 def test_a_crash_between_a_folders_commit_and_its_files_is_finished_by_the_next_worker(
     broker, deployment, records, check, monkeypatch
 ):
@@ -116,9 +116,7 @@ def test_a_worker_that_wakes_cannot_overwrite_its_successor(broker, deployment, 
     broker.send({DETECTIONS: records})
     sleeper, place = Worker(broker, deployment, WorkerOptions()), Place(DETECTIONS, 0)
     lane = sleeper.claim(place)
-    sleeper.reader.start(
-        next(own for own in wait_until(lambda: sleeper.reader.assigned, "a group") if own.partition == 0), 0
-    )
+    sleeper.reader.start(min(wait_until(lambda: sleeper.reader.assigned, "a group")), 0)
     commit = sleeper.handle(lane, wait_until(lambda: sleeper.reader.poll(600), "a batch")[0])
     sleeper.reader.close()
     work(broker, deployment)
@@ -152,12 +150,18 @@ def test_the_worker_waits_for_redis_in_its_group_and_goes_on(broker, deployment,
             client.save()
             broker.send({DETECTIONS: part})
             wait_until(worker.caught_up, "the first messages")
-        client.config_set("maxmemory", 1) if fault == "full" else redis.close()
+        if fault == "full":
+            client.config_set("maxmemory", 1)
+        else:
+            redis.close()
         if fault != "rolled back":
             broker.send({DETECTIONS: records[1000:]})
             wait_until(lambda: "Redis" in worker.trouble, "the complaint")
             assert broker.has_members(WORKERS)
-        client.config_set("maxmemory", 0) if fault == "full" else redis.start()
+        if fault == "full":
+            client.config_set("maxmemory", 0)
+        else:
+            redis.start()
         if fault == "rolled back":
             wait_until(lambda: totals(deployment)["messages"] == 1000, "a rebuild with no new message to prompt it")
             broker.send({DETECTIONS: records[1000:]})
@@ -198,7 +202,7 @@ def test_lost_state_whose_detections_have_expired_stops_the_worker(broker, deplo
         work(broker, deployment)
 
 
-@pytest.mark.parametrize("broker_url", ["folder"], indirect=True)
+@on_folder
 def test_objects_expire_only_when_asked_and_only_if_long_unseen(broker, deployment, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("qsostream.pipeline.store.time", type("Past", (), {"time": lambda: time.time() - 5000}))
@@ -210,3 +214,17 @@ def test_objects_expire_only_when_asked_and_only_if_long_unseen(broker, deployme
     with running(Worker(broker, deployment, WorkerOptions(expire_seconds=1000))):
         wait_until(lambda: totals(deployment)["expired"], "expiry")
     assert build_catalog(deployment)["id"].tolist() == ["new"] and not deployment.find("old").ids
+
+
+@on_folder
+def test_a_batch_reads_the_shared_settings_once(broker, deployment):
+    broker.send({DETECTIONS: [message()]})
+    worker, client = Worker(broker, deployment, WorkerOptions()), deployment.connection.client
+    place = Place(DETECTIONS, partition_of(b"a", 2))
+    lane = worker.claim(place)
+    worker.reader.start(place, 0)
+    client.config_resetstat()
+    worker.handle(lane, *worker.reader.poll(10))()
+    worker.reader.close()
+    calls = {name: client.info("commandstats")[f"cmdstat_{name}"]["calls"] for name in ("hgetall", "mget", "eval")}
+    assert calls == {"hgetall": 1, "mget": 1, "eval": 2}

@@ -91,9 +91,8 @@ def test_an_outbox_keeps_null_and_empty_apart():
 
 def test_framing_is_avros_single_object_encoding():
     for topic in set(TOPICS) - {"elasticc"}:  # which is never sent in this framing
-        assert (
-            schema_of(topic).header == b"\xc3\x01" + avro.schema.make_avsc_object(schema_of(topic).plain).fingerprint()
-        )
+        fingerprint = avro.schema.make_avsc_object(schema_of(topic).plain).fingerprint()
+        assert schema_of(topic).header == b"\xc3\x01" + fingerprint
 
 
 def fields_in(schema):
@@ -105,11 +104,8 @@ def fields_in(schema):
 
 @pytest.mark.parametrize("topic", TOPICS)
 def test_every_field_is_documented_with_its_unit(topic):
-    assert [
-        item["name"]
-        for item in fields_in(schema_of(topic).plain)
-        if not re.fullmatch(r".+ \[.+\]", item.get("doc", ""))
-    ] == []
+    for item in fields_in(schema_of(topic).plain):
+        assert re.fullmatch(r".+ \[.+\]", item.get("doc", "")), item["name"]
 
 
 @pytest.mark.parametrize(
@@ -122,6 +118,5 @@ def test_every_field_is_documented_with_its_unit(topic):
     ],
 )
 def test_typed_events_have_the_fields_of_their_schemas(topic, kind):
-    assert {item.name for item in dataclasses.fields(kind)} == {
-        item["name"] for item in schema_of(topic).plain["fields"]
-    }
+    on_the_wire = {item["name"] for item in schema_of(topic).plain["fields"]}
+    assert {item.name for item in dataclasses.fields(kind)} == on_the_wire

@@ -72,14 +72,9 @@ def test_conflicting_copies_resolve_the_same_way_in_either_order():
 
 
 def test_the_state_keeps_the_newest_points():
-    memory = Memory(
-        [
-            message("a", [(54_000.3 + k, "g", 19.0) for k in range(MAX_POINTS + 5)]),
-            message("a", [(53_000.3, "g", 19.0)]),
-        ],
-        1,
-    )
-    times = States.unpack(["a"], [memory.stored["a"]]).curves.points["mjd"]
+    too_many = message("a", [(54_000.3 + k, "g", 19.0) for k in range(MAX_POINTS + 5)])
+    memory = Memory([too_many, message("a", [(53_000.3, "g", 19.0)])], batch=1)
+    times = memory.states("a").curves.points["mjd"]
     assert (len(times), times[0], memory.counts["repeats"]) == (MAX_POINTS, 54_005.3, 1)
 
 

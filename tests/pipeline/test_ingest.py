@@ -27,10 +27,8 @@ from qsostream.results.catalog import build_catalog
 from qsostream.surveys.alert_schemas import AlertSchemas
 from qsostream.surveys.alerts import AlertReader
 from servers import wait_until
-from support import Memory, assert_same_catalog, cli, http_server, need, published, records_of, running, work
+from support import Memory, assert_same_catalog, cli, http_server, need, on_kafka, published, records_of, running, work
 from wire_alerts import real_rubin_alerts
-
-on_kafka = pytest.mark.parametrize("broker_url", ["kafka"], indirect=True)
 
 
 @pytest.fixture
@@ -75,9 +73,8 @@ def test_all_framings_and_new_nightly_topics_are_taken(publish, ingest, broker):
         wait_until(lambda: service.counts["alerts"] == 5, "the first night")
         publish(2, (None, container(ZTF, {"objectId": "ZTF1", "candidate": ztf_candidate()})))
         wait_until(lambda: service.counts["alerts"] == 6, "the second night")
-    assert sorted(record["object_id"] for record in read_topic(broker, DETECTIONS, True, 0.3)) == [str(BIG_ID)] * 2 + [
-        "ZTF1"
-    ]
+    ids = [record["object_id"] for record in read_topic(broker, DETECTIONS, True, 0.3)]
+    assert sorted(ids) == [str(BIG_ID), str(BIG_ID), "ZTF1"]
     assert service.counts["skipped:alerts of asteroids"] == 1
     assert {letter["value"] for letter in published(broker, [DEAD_LETTERS])} == {None, b"junk"}
 
@@ -143,17 +140,8 @@ def test_real_alerts_shuffled_over_kafka_give_the_catalog_of_the_files(
     packets, _ = real_rubin_alerts(folder)
     random.Random(0).shuffle(packets)
     publish(1, *((None, packet) for packet in packets))
-    cli(
-        "ingest",
-        "--source",
-        f"{kafka_url}/{namespace}_1",
-        "--broker",
-        kafka_url,
-        "--namespace",
-        namespace,
-        "--until-idle",
-        0,
-    )
+    places = ("--broker", kafka_url, "--namespace", namespace)
+    cli("ingest", "--source", f"{kafka_url}/{namespace}_1", *places, "--until-idle", 0)
     work(broker, deployment)
     assert_same_catalog(build_catalog(deployment), Memory(records_of(folder)).catalog())
 

@@ -25,10 +25,19 @@ from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.topics import DETECTIONS, ELASTICC, schema_of
 from qsostream.results.catalog import build_catalog
 from servers import KAFKA_TOOL, RedisServer, free_port, wait_until
-from support import Memory, assert_same_catalog, cli, http_server, message, need, one_line_error, published, work
-
-on_kafka = pytest.mark.parametrize("broker_url", ["kafka"], indirect=True)
-on_folder = pytest.mark.parametrize("broker_url", ["folder"], indirect=True)
+from support import (
+    Memory,
+    assert_same_catalog,
+    cli,
+    http_server,
+    message,
+    need,
+    on_folder,
+    on_kafka,
+    one_line_error,
+    published,
+    work,
+)
 
 
 @pytest.mark.parametrize("tls", [False, True])
@@ -36,9 +45,8 @@ def test_scram_with_and_without_tls(kafka_url, namespace, deployment, tls):
     address = f"127.0.0.1:{int(kafka_url.rpartition(':')[2]) + 1 + tls}"
     options = {"ssl.ca.location": str(KAFKA_TOOL.parents[1] / ".kafka/ca.pem")} if tls else {}
     scheme = "kafkas" if tls else "kafka"
-    broker = Endpoints(
-        f"{scheme}://tester:test-only@{address}", namespace=namespace, kafka_options=options
-    ).open_broker()
+    url = f"{scheme}://tester:test-only@{address}"
+    broker = Endpoints(url, namespace=namespace, kafka_options=options).open_broker()
     broker.create_topics(1)
     broker.send({DETECTIONS: [message()]})
     work(broker, deployment)
@@ -149,21 +157,13 @@ def test_confluents_own_deserialiser_reads_our_topics(kafka_url, namespace, depl
 
 @on_kafka
 def test_elasticc_records_are_bare_avro(broker, deployment, namespace):
-    broker.send(
-        {
-            DETECTIONS: [
-                message(name, [(54_300.5 + k, "g", 19.0) for k in range(10)], source_id=2**62 + 1) for name in "abcd"
-            ]
-        }
-    )
+    visits = [(54_300.5 + k, "g", 19.0) for k in range(10)]
+    broker.send({DETECTIONS: [message(name, visits, source_id=2**62 + 1) for name in "abcd"]})
     work(broker, deployment, elasticc=True)
-    record = fastavro.schemaless_reader(
-        io.BytesIO(raw_values(broker, f"{namespace}.{ELASTICC}")[0]), schema_of(ELASTICC).parsed
-    )
-    assert (record["diaSourceId"], record["elasticcPublishTimestamp"].isoformat()) == (
-        2**62 + 1,
-        "2007-07-28T12:00:00+00:00",
-    )
+    value = raw_values(broker, f"{namespace}.{ELASTICC}")[0]
+    record = fastavro.schemaless_reader(io.BytesIO(value), schema_of(ELASTICC).parsed)
+    assert record["diaSourceId"] == 2**62 + 1
+    assert record["elasticcPublishTimestamp"].isoformat() == "2007-07-28T12:00:00+00:00"
     assert record["classifications"] == [{"classId": 2332, "probability": published(broker)[0]["qso_prob"]}]
 
 

@@ -9,7 +9,7 @@ from astropy.table import Table
 
 import qsostream
 from qsostream.errors import QsostreamError
-from qsostream.results.table_files import write_catalog
+from qsostream.results.catalog_files import write_catalog
 from qsostream.surveys.external import ExternalTables
 from support import Memory, message
 
@@ -28,9 +28,8 @@ def test_every_format_holds_the_whole_catalog(memory, tmp_path, suffix):
     table = qsostream.read_catalog(tmp_path / f"c.{suffix}")
     assert table.colnames == list(catalog) and list(table["id"]) == list(catalog["id"])
     for name in ("ra", "qso_prob", "A_g", "candidate_label", "WISEcut_label", "qso_prob_bins", "z_phot_pdf"):
-        np.testing.assert_allclose(
-            table[name], catalog[name], atol=1e-30, rtol=1e-3 if catalog[name].ndim > 1 else 1e-7
-        )
+        tolerance = 1e-3 if catalog[name].ndim > 1 else 1e-7
+        np.testing.assert_allclose(table[name], catalog[name], atol=1e-30, rtol=tolerance)
     assert not any((values == -9999).any() for values in catalog.values() if values.dtype.kind in "if")
 
 
@@ -47,19 +46,14 @@ def test_csv_keeps_formulas_as_text_and_has_its_units_beside_it(memory, tmp_path
     write_catalog(memory.catalog(), tmp_path / "c.csv")
     with (tmp_path / "c.csv").open(encoding="utf-8") as file:
         assert {"'=1+1", "007"} <= {row["id"] for row in csv.DictReader(file)}
-    assert (
-        json.loads((tmp_path / "c.csv-metadata.json").read_text())["tableSchema"]["columns"][1]["schema:unitText"]
-        == "deg"
-    )
+    columns = json.loads((tmp_path / "c.csv-metadata.json").read_text())["tableSchema"]["columns"]
+    assert columns[1]["schema:unitText"] == "deg"
 
 
 def test_the_columns_of_the_papers_table_7(memory):
-    names = "id ra dec u g r i z uErr zErr coadd_u coadd_z J H KS JErr KSErr W1 W2 W1Err zspec "
-    names += "candidate_label WISEcut_label "
-    names += (
-        "WDcut_label A_u gamma_z auPar agPar qso_prob star_dens qso_dens qso_prob_bins star_dens_bins qso_dens_bins "
-    )
-    names += "qso_prob_max qso_prob_max_bin photoz_added_pdf photoz_added_max photoz_added_max_bin gi_sigma"
+    names = """id ra dec u g r i z uErr zErr coadd_u coadd_z J H KS JErr KSErr W1 W2 W1Err zspec candidate_label
+        WISEcut_label WDcut_label A_u gamma_z auPar agPar qso_prob star_dens qso_dens qso_prob_bins star_dens_bins
+        qso_dens_bins qso_prob_max qso_prob_max_bin photoz_added_pdf photoz_added_max photoz_added_max_bin gi_sigma"""
     photoz = [
         f"photoz_{kind}_{part}"
         for kind in ("ugriz", "astrometry", "ugrizJHK")
@@ -101,3 +95,39 @@ def test_external_tables_are_matched_by_position(tmp_path):
     assert catalog["CLASSSDSS"].tolist() == ["", "QSO"]
     with pytest.raises(QsostreamError, match="no column for J, H, Ks"):
         ExternalTables(infrared=tmp_path / "wise.csv")
+
+
+SAVED_AGAIN = "id,ra,candidate_label,z_phot\n007,10.5,1,1.25\nÅb,11.5,0,\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SAVED_AGAIN.encode("utf-16"),
+        SAVED_AGAIN.replace(",", ";").replace(".", ",").encode(),
+        SAVED_AGAIN.replace("\n", ",\r\n").encode() + b",,,,\r\n\r\n",
+        SAVED_AGAIN.replace("\n", ",checked\n").encode(),
+    ],
+    ids=["UTF-16", "semicolons and decimal commas", "blank rows and columns", "an added column"],
+)
+def test_a_csv_catalog_still_opens_after_a_spreadsheet(tmp_path, content):
+    (tmp_path / "c.csv").write_bytes(content)
+    table = qsostream.read_catalog(tmp_path / "c.csv")
+    assert (list(table["id"]), list(table["ra"])) == (["007", "Åb"], [10.5, 11.5])
+    np.testing.assert_array_equal(table["z_phot"], [1.25, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (SAVED_AGAIN.replace("11.5", "#DIV/0!").encode(), "column ra: '#DIV/0!' on line 3 is not a number"),
+        (SAVED_AGAIN.replace(",1,", ",").encode(), "line 2 has 3 cells under 4 columns"),
+        (SAVED_AGAIN.encode("cp1252"), "line 3: this is not Unicode"),
+        (b"", "it has no column id"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_damaged_csv_catalog_is_refused_with_the_place(tmp_path, content, words):
+    (tmp_path / "c.csv").write_bytes(content)
+    with pytest.raises(QsostreamError, match=words):
+        qsostream.read_catalog(tmp_path / "c.csv")

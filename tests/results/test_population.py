@@ -49,9 +49,8 @@ def test_a_known_luminosity_function_is_recovered(population):
 
 def test_the_redshift_correction_restores_a_slice_that_lost_quasars(population):
     catalog, known, k_correction = population
-    assert ratios(Census(catalog, AREA, k_correction, known)).query("z_low == 0.68")["ratio"].mean() == pytest.approx(
-        1, abs=0.04
-    )
+    drained = ratios(Census(catalog, AREA, k_correction, known)).query("z_low == 0.68")
+    assert drained["ratio"].mean() == pytest.approx(1, abs=0.04)
 
 
 def test_number_counts_are_corrected_to_the_true_ones(population):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
-from qsostream.pipeline.state import States
+from qsostream.pipeline.engine import OUTCOMES, UNUSABLE
 from qsostream.results.report import Report
 from support import Memory, cli, need
 
@@ -49,16 +49,9 @@ def test_the_report_stays_small_for_any_number_of_objects(records, tmp_path, cou
     catalog |= {
         name: catalog[name] * rng.lognormal(0, 0.3, count) for name in ("ra", "dec", "u_g", "g_r", "A_g", "gamma_g")
     }
-    totals = dict.fromkeys(
-        ("messages", "applied", "repeats", "skipped", "dead_letters", "unusable_measurements"), 0
-    ) | {"events": {}}
+    totals = dict.fromkeys(("messages", *OUTCOMES, UNUSABLE), 0) | {"events": {}}
     switches = np.c_[rng.uniform(52_000, 54_000, count), np.ones(count)]
-    Report(
-        catalog,
-        memory.engine.model,
-        totals,
-        switches,
-        lambda name: States.unpack([name], [memory.stored[name]]).curves.points,
-    ).write(tmp_path / "r.html")
+    report = Report(catalog, memory.engine.model, totals, switches, lambda name: memory.states(name).curves.points)
+    report.write(tmp_path / "r.html")
     assert f"among {count:,} objects" in (tmp_path / "r.html").read_text("utf-8")
     assert (tmp_path / "r.html").stat().st_size < 3e6

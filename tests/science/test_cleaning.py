@@ -4,8 +4,7 @@ from hypothesis import strategies as st
 
 import reference
 from qsostream.science.cleaning import EXCLUDED, GOOD, PHOTOMETRY_CUTS, judge_points, usable
-from qsostream.science.photometry import SDSS_SOFTENING, coadd, to_flux, to_mag
-from qsostream.science.points import HIGH_AIRMASS, POINT, UNFORCED, G, insert_point
+from qsostream.science.points import HIGH_AIRMASS, G
 from qsostream.surveys.profile import load_survey
 from support import measured, points
 
@@ -41,41 +40,3 @@ def test_a_night_of_visits_is_one_epoch_but_each_counts_towards_the_ten():
     fit = measured(points(times, np.repeat([19, 19.1, 19.05, 19.2], 3)), load_survey("rubin"))[G]
     assert (fit["good"], fit["epochs"]) == (12, 4)
     assert np.isfinite(fit["A"])
-
-
-POINTS = st.tuples(
-    st.integers(0, 7),
-    st.sampled_from([19, 19.1]),
-    st.sampled_from([0.02, 0.03]),
-    st.sampled_from([0, UNFORCED]),
-    st.integers(-2, 2),
-)
-
-
-@given(st.lists(POINTS, min_size=1, max_size=20), st.randoms(use_true_random=False))
-def test_a_rolling_band_ignores_order_and_repeats(rows, random):
-    def rolled(rows):
-        band, count = np.zeros(4, POINT), 0
-        for time, mag, err, flags, shift in rows:
-            point = points([54_000 + time], [mag], err, flags=flags)
-            point["shift"] = shift
-            count, _ = insert_point(band, count, point[0])
-        return band[:count]
-
-    assert rolled(rows).tolist() == rolled(random.sample(rows * 2, 2 * len(rows))).tolist()
-    assert (rolled(rows)["mjd"] - 54_000).tolist() == sorted({row[0] for row in rows})[-4:]
-
-
-def test_the_mean_of_a_dropout_is_taken_in_flux():
-    rng, softening = np.random.default_rng(0), SDSS_SOFTENING[0]
-    true, sky = to_flux(np.array(23.6), softening), 2.5e-10
-    fluxes = true + rng.normal(0, sky, 1000)
-    errs = sky / np.hypot(fluxes, 2 * softening) / 0.921
-    mean, error = coadd(to_mag(fluxes, softening), errs, softening)
-    assert abs(mean - to_mag(fluxes.mean(), softening)) < 0.002
-    assert 0.01 < error < 0.03
-
-
-def test_the_mean_is_unbiased_where_errors_are_constant_in_magnitudes():
-    mags = np.random.default_rng(0).normal(22, 0.4, 1000)
-    assert abs(coadd(mags, np.full(1000, 0.4), 0.0)[0] - mags.mean()) < 0.002

@@ -3,7 +3,6 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 from qsostream.model.file import default_model
-from qsostream.science import cuts
 from qsostream.science.redshift import Z_GRID, best_estimates, fit_relation, main_peaks, quantiles
 
 
@@ -58,12 +57,3 @@ def test_the_network_is_a_plain_perceptron():
     plain = np.exp(logits - logits.max(axis=1, keepdims=True))[:, :-1]
     ours = network.pdfs(inputs)[:, ::2]
     assert ours / ours.max(axis=1, keepdims=True) == pytest.approx(plain / plain.max(axis=1, keepdims=True), abs=1e-3)
-
-
-def test_a_cut_without_its_data_is_null():
-    i, w1, w2 = np.array([[17, 17, 20, 17], [15, 16, 15, np.nan], [15.5, 15, 15.5, 15]])
-    np.testing.assert_array_equal(cuts.wise_cut(i, w1, w2), [1, 0, 0, np.nan])
-    np.testing.assert_array_equal(cuts.white_dwarf_cut(np.array([-0.3, 0.2, np.nan]), np.full(3, -0.3)), [1, 0, np.nan])
-    np.testing.assert_array_equal(
-        cuts.schmidt_box(np.array([0.1, 0.01, 1, np.nan]), np.full(4, 0.3)), [1, 0, 0, np.nan]
-    )

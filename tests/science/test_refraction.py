@@ -26,15 +26,12 @@ def test_the_geometry_agrees_with_astropy(survey):
 
 
 def test_an_offset_towards_the_zenith_is_positive():
-    assert towards_zenith(np.array([0, 0.1, 0]), np.array([0.1, 0, -0.1]), np.radians([0, 90, 0])) == pytest.approx(
-        [0.1, 0.1, -0.1]
-    )
+    east, north = np.array([0, 0.1, 0]), np.array([0.1, 0, -0.1])
+    assert towards_zenith(east, north, np.radians([0, 90, 0])) == pytest.approx([0.1, 0.1, -0.1])
 
 
 def slope_of(tan_z, shifts, mags=19):
-    own = points(
-        54_000 + np.arange(len(tan_z)), np.broadcast_to(mags, len(tan_z)), flags=HIGH_AIRMASS * (tan_z > 1.217)
-    )
+    own = points(54_000 + np.arange(len(tan_z)), mags, flags=HIGH_AIRMASS * (tan_z > 1.217))
     own["tan_z"], own["shift"] = np.rint(1e4 * tan_z), np.rint(1e4 * shifts)
     return measured(own)[G]["slope"]
 

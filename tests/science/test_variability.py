@@ -39,9 +39,8 @@ def test_the_prior_is_the_median_and_variance_near_a_year(count):
     times, mags, errs = light_curve(np.random.default_rng(count), count, 3, 0.2)
     j, k = np.triu_indices(count, 1)
     near = np.abs(mags[k] - mags[j])[np.abs((times[k] - times[j]) / 365.25 - 1) < 0.5]
-    assert amplitude_prior(make_pairs(times, mags, errs)[3]) == pytest.approx(
-        (np.median(near), 1 / near.var()), rel=1e-4
-    )
+    *_, changes = make_pairs(times, mags, errs)
+    assert amplitude_prior(changes) == pytest.approx((np.median(near), 1 / near.var()), rel=1e-4)
 
 
 def test_a_constant_source_has_no_prior_and_the_least_amplitude():
@@ -71,9 +70,8 @@ def test_the_walks_evidence_is_that_of_dense_algebra():
     scatter = np.average((mags - np.average(mags, weights=1 / noises)) ** 2, weights=1 / noises)
 
     def evidence(cells):
-        return logsumexp([reference.walk_log_likelihood(times, mags - 19, noises, *cell) for cell in cells]) - np.log(
-            len(cells)
-        )
+        logs = [reference.walk_log_likelihood(times, mags - 19, noises, *cell) for cell in cells]
+        return logsumexp(logs) - np.log(len(cells))
 
     red = [(scatter * (1 + 3 * tau / np.ptp(times)) * size**2, tau) for tau in walk._TAUS for size in walk._AMPLITUDES]
     white = [(scatter * size**2, 1e-9) for size in walk._AMPLITUDES]

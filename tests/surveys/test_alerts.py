@@ -18,7 +18,6 @@ from invented_alerts import (
     ztf_candidate,
 )
 from qsostream.pipeline.messages import alert_records
-from qsostream.pipeline.state import States
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, NO_SHIFT, UNFORCED
 from qsostream.surveys.alert_fields import BadAlert, SkippedAlert
 from qsostream.surveys.alert_schemas import AlertSchemas
@@ -34,7 +33,7 @@ def reader(tmp_path):
 
 def stored_points(reader, *packets):
     memory = Memory([record for packet in packets for record in alert_records(reader.message(packet), None)], batch=1)
-    return States.unpack(list(memory.stored), list(memory.stored.values())).curves.points
+    return memory.states(*memory.stored).curves.points
 
 
 def test_every_framing_and_schema_version_gives_the_same_detection(reader):
@@ -50,9 +49,8 @@ def test_every_framing_and_schema_version_gives_the_same_detection(reader):
     assert len({tuple(alert_records(reader.message(*packet), None)) for packet in packets}) == 1
     (detections,) = reader.message(packets[0][0])
     assert (detections.object_ids, detections.headers["source_id"][0]) == ([str(BIG_ID)], BIG_ID + 1)
-    assert detections.measurements.points["mag"] == pytest.approx(
-        [19.0]
-    )  # total flux, though the difference is negative
+    # The total flux, though the difference is negative.
+    assert detections.measurements.points["mag"] == pytest.approx([19.0])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qsostream.surveys.avro_walk import AvroError, Walker
+from qsostream.surveys.avro_framing import AvroError
+from qsostream.surveys.avro_walk import Walker
 
 LONGS = st.integers(-(2**63), 2**63 - 1)
 # Types that the walker has to step over, each with values of it.

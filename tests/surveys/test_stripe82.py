@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 
 from qsostream.errors import QsostreamError
-from qsostream.pipeline.topics import DETECTIONS, schema_of
 from qsostream.surveys import fetch
 from qsostream.surveys.inputs import read_inputs
 from qsostream.surveys.light_curves import collect
 from qsostream.surveys.tally import BAD_ROWS, SENTINELS
-from support import cli, http_server, one_line_error, records_of
+from support import cli, http_server, messages_of, one_line_error, records_of
 
 
 def visit(mjd, u=20.0):
@@ -53,7 +52,7 @@ def packed(unpacked, tmp_path):
 
 
 def test_both_layouts_merge_in_time_with_their_extinction(unpacked, packed):
-    messages = [schema_of(DETECTIONS).decode(value) for _, value in records_of(unpacked)]
+    messages = messages_of(unpacked)
     assert [(m["object_id"], m["ra"], round(m["ebv"], 3)) for m in messages[1:]] == [
         ("12", 349.5, 0.1),
         ("34", 20.5, 0.2),
@@ -88,8 +87,7 @@ def test_the_lc_layout_takes_positions_from_its_table(tmp_path):
     (tmp_path / "stripe82candidateVar_v1.1.dat").write_text(
         f"# Variables\n# {names}\n# ID: an id\n007 12.5 0.25{' 1' * 12} -9.9 -9.9\n"
     )
-    ((_, value),) = records_of(tmp_path)
-    message = schema_of(DETECTIONS).decode(value)
+    (message,) = messages_of(tmp_path)
     assert (message["object_id"], message["ra"], len(message["measurements"])) == ("007", 12.5, 2)
     assert read_inputs([tmp_path]).tally.counts == {"objects without a position": 1}
 

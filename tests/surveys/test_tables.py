@@ -5,19 +5,16 @@ import lzma
 import re
 import zipfile
 
-import numpy as np
 import pyarrow.parquet
 import pytest
 from astropy import units
 from astropy.table import Table
 
 from qsostream.errors import QsostreamError
-from qsostream.pipeline.topics import DETECTIONS, schema_of
 from qsostream.surveys.inputs import read_inputs
-from qsostream.surveys.profile import load_survey
 from qsostream.surveys.tally import BAD_FILES, BAD_ROWS, SENTINELS, Tally
 from qsostream.surveys.timeline import Timeline
-from support import records_of
+from support import messages_of, records_of
 
 HEADER = "object_id,mjd,band,mag,mag_err,ra,dec\n"
 ROWS = [
@@ -73,7 +70,8 @@ SAVED = {
 
 
 def test_a_clean_table_becomes_visits_in_order_of_time(tmp_path):
-    messages = [schema_of(DETECTIONS).decode(value) for _, value in read(tmp_path, CLEAN)]
+    (tmp_path / "table").write_bytes(CLEAN.encode())
+    messages = messages_of(tmp_path)
     assert [m["object_id"] for m in messages] == ["007", "313875416793743402", "Ångström"]
     assert [(one["mjd"], one["band"], one["mag"]) for one in messages[0]["measurements"]] == [
         (54344.25, "g", 19.5),
@@ -139,45 +137,3 @@ def test_a_date_range_counts_what_it_leaves_out(tmp_path):
     timeline = read_inputs([tmp_path], Timeline(first_mjd=54345, last_mjd=54346))
     assert timeline.object_ids == ["313875416793743402"]
     assert timeline.tally.counts == {"measurements outside the date range": 3}
-
-
-CAS = f"""#Table1
-objID,thingId,ra,dec,type,flags,TAI_u,TAI_g,psfMag_u,psfMag_g,psfMagErr_u,psfMagErr_g,offsetRa_u,offsetDec_u,airmass_u,psfFwhm_r,extinction_u
-1,77,10,0,6,268435456,4695343200,4695343344,20,19,0.1,0.02,0.05,-0.02,1.3,1.2,0.5155
-2,77,10,0,6,{(1 << 60) + (1 << 18)},4695429600,4695429744,20,19,0.1,0.02,0.05,-0.02,1.3,1.2,0.5155
-3,77,10,0,3,0,4695516000,4695516144,20,19,0.1,0.02,0.05,-0.02,1.3,1.2,0.5155
-"""
-
-
-def test_a_cas_export_is_read_with_the_papers_cuts(tmp_path):
-    messages = [schema_of(DETECTIONS).decode(value) for _, value in read(tmp_path, CAS)]
-    assert {m["object_id"] for m in messages} == {"77"}
-    assert [[one["flagged"] for one in m["measurements"]] for m in messages] == [[False] * 2, [True] * 2, [True] * 2]
-    u = messages[0]["measurements"][0]
-    found = (u["mjd"], u["offset_ra"], u["offset_dec"], u["airmass"], u["seeing"], messages[0]["ebv"])
-    assert found == pytest.approx((54344.25, 0.05, -0.02, 1.3, 1.2, 0.1))
-
-
-def test_cas_offsets_are_not_used_without_a_time_of_day(tmp_path):
-    text = "objID,ra,dec,mjd,psfMag_u,psfMagErr_u,offsetRa_u,offsetDec_u\n1,10,0,54344,20,0.1,0.05,0\n"
-    assert np.isnan(schema_of(DETECTIONS).decode(read(tmp_path, text)[0][1])["measurements"][0]["offset_ra"])
-    assert "time of day" in str(read_inputs([tmp_path]).tally.counts)
-
-
-PROFILE = 'name = "mine"\nlongitude = 0\nlatitude = 50\nbands = ["g"]\nband_names = { V = "g" }\n'
-
-
-def test_a_users_survey_maps_its_own_bands(tmp_path):
-    (tmp_path / "mine.toml").write_text(PROFILE + '[to_sdss]\ng = { colour = "g-r", offset = 0.1, slope = 0.5 }')
-    survey = load_survey(tmp_path / "mine.toml")
-    assert (survey.band_number("v"), survey.band_number("r")) == (1, -1)
-    assert survey.sdss_magnitudes(np.array([[0, 20, 19, 0, 0, 0]]))[0, 1] == pytest.approx(20.6)
-
-
-@pytest.mark.parametrize(
-    ("more", "words"), [("max_airmas = 2", "not a setting"), ('max_seeing = "2"', "wrong type"), ("[", "mine.toml")]
-)
-def test_a_faulty_profile_is_refused(tmp_path, more, words):
-    (tmp_path / "mine.toml").write_text(PROFILE + more)
-    with pytest.raises(QsostreamError, match=words):
-        load_survey(tmp_path / "mine.toml")

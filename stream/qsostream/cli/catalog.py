@@ -27,9 +27,9 @@ def command(out: Path, endpoints: "Endpoints", external: "ExternalTables", vecto
     """
     from qsostream.pipeline.status import totals
     from qsostream.results.catalog import build_catalog
-    from qsostream.results.table_files import check_extension, write_catalog
+    from qsostream.results.catalog_files import catalog_kind, write_catalog
 
-    check_extension(out)
+    catalog_kind(out)  # a bad name fails before the work
     with endpoints.open_deployment() as deployment, steps() as progress:
         progress.begin("Exporting", totals(deployment)["objects"])
         catalog = build_catalog(deployment, external, vectors, progress.advance)

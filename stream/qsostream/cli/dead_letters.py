@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.subscribe import as_feed_line, as_json_line
+from qsostream.cli.feed import as_feed_line, as_json_line
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
@@ -31,14 +31,11 @@ def command(endpoints: "Endpoints", reason: str, resend: bool, as_json: bool, re
     from qsostream.pipeline.topics import DEAD_LETTERS
 
     broker = endpoints.open_broker()
-    letters = (
-        letter
-        for letter in read_topic(broker, DEAD_LETTERS, from_start=True, until_idle=0)
-        if reason in letter["reason"]
-    )
+    kept = read_topic(broker, DEAD_LETTERS, from_start=True, until_idle=0)
+    letters = (letter for letter in kept if reason in letter["reason"])
     if resend:
         sent, unreadable = send_again(letters, broker, reading.alert_reader(), reading.dust())
-        print(f"Sent {sent:,} again." + f" {unreadable:,} alerts are still unreadable." * bool(unreadable))
+        print(f"Sent {sent:,} again." + (f" {unreadable:,} alerts are still unreadable." if unreadable else ""))
         return
     for letter in letters:
         print(as_json_line(letter) if as_json else as_feed_line(letter))

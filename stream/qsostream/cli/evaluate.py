@@ -48,14 +48,12 @@ def command(
     Example:
       qsostream evaluate stripe82 stars.csv stars.truth.csv --model my-model.npz --out evaluation
     """
-    import numpy as np
-
     from qsostream.model.evaluation import Evaluation
     from qsostream.model.evaluation_in_time import tables_in_time
     from qsostream.model.file import load_model
     from qsostream.model.paper_tables import paper_tables
     from qsostream.results.table_figures import write_evaluation
-    from qsostream.surveys.light_curves import collect, id_hashes
+    from qsostream.surveys.light_curves import collect
 
     chosen = load_model(model)
     with steps() as progress:
@@ -63,7 +61,7 @@ def command(
         objects = objects.take(objects.labels != "")
         if not len(objects):
             raise QsostreamError("no light curve has a label; add a column 'label', or a table of object_id and label")
-        seen = np.isin(id_hashes(objects.ids), chosen.seen)
+        seen = chosen.was_trained_on(objects.ids)
         progress.begin("Scoring every night")
         evaluation = Evaluation(chosen, objects if seen.all() else objects.take(~seen), class_ratio)
         tables = evaluation.tables() | tables_in_time(evaluation)
@@ -71,11 +69,11 @@ def command(
             progress.begin("Self-tests")
             tables |= paper_tables(chosen, objects, class_ratio)
     print(f"Model {chosen.id}. Efficiency is at {class_ratio:g} non-quasars a quasar.")
-    if seen.any():
-        consequence = (
-            "so its figures flatter it; see 'train --holdout'" if seen.all() else "which only the self-tests use"
-        )
-        print(f"It was trained on {seen.sum():,} of these {len(seen):,} objects, {consequence}.")
+    overlap = f"It was trained on {seen.sum():,} of these {len(seen):,} objects"
+    if seen.all():
+        print(f"{overlap}, so its figures flatter it; see 'train --holdout'.")
+    elif seen.any():
+        print(f"{overlap}, which only the self-tests use.")
     for name, title in _TITLES.items():
         if tables.get(name):
             print(f"\n{title}")

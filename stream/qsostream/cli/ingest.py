@@ -38,16 +38,14 @@ def command(
       qsostream ingest --source kafka://alerts:9092 --topic 'ztf_.*_programid1' --broker kafka://localhost:9092
     """
     from qsostream.pipeline.ingest import ROOMY_FETCHES, Ingest
-    from qsostream.pipeline.kafka_client import Cluster
+    from qsostream.pipeline.kafka_client import Cluster, split_topic
     from qsostream.pipeline.topics import prefix_of
 
-    servers, _, path = source.rpartition("@")[2].rpartition("://")[2].partition("/")
+    url, path = split_topic(source)
     alerts = reading.alert_reader()
     dust = reading.dust()
     broker = endpoints.open_broker()
-    cluster = Cluster(
-        source[: source.rindex(servers + "/" * bool(path) + path) + len(servers)], ROOMY_FETCHES | source_option
-    )
+    cluster = Cluster(url, ROOMY_FETCHES | source_option)
     if not (group := group or source_option.get("group.id")):
         # Named for the destination, so that a new deployment does not inherit another's place in the alerts.
         destination = re.sub(r"\W", "", broker.create_topics(None).identity)[:8]

@@ -2,19 +2,18 @@
 
 import contextlib
 import ctypes
-import difflib
 import importlib
 import io
 import os
 import signal
 import sys
-import tomllib
 from pathlib import Path
 from typing import Any
 
 import click
 
-from qsostream.cli.logs import start_logging
+from qsostream.cli.logs import printable, start_logging
+from qsostream.cli.settings import long_names, read_defaults
 from qsostream.errors import QsostreamError
 
 _M_ARENA_MAX = -8
@@ -30,51 +29,21 @@ def _verb(name: str) -> click.Command:
     return command
 
 
-def _long_names(command: click.Command) -> dict[str, click.Option]:
-    return {own.opts[0].lstrip("-").replace("-", "_"): own for own in command.params if isinstance(own, click.Option)}
-
-
-def _defaults(path: Path) -> dict[str, dict[str, Any]]:
-    """Top-level keys are for every verb that has that option, and a table is for the verb of its name."""
-    try:
-        settings = tomllib.loads(path.read_text("utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise QsostreamError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
-    options = {verb: _long_names(_verb(verb)) for verb in _VERBS}
-    defaults: dict[str, dict[str, Any]] = {verb: {} for verb in _VERBS}
-    shared = [
-        (_VERBS, key, value) for key, value in settings.items() if not isinstance(value, dict) or key not in _VERBS
-    ]
-    own = [
-        ((verb,), key, value)
-        for verb in _VERBS
-        if isinstance(settings.get(verb), dict)
-        for key, value in settings[verb].items()
-    ]
-    for verbs, key, value in shared + own:
-        takers = {verb: options[verb][name] for verb in verbs if (name := key.replace("-", "_")) in options[verb]}
-        if not takers:
-            near = difflib.get_close_matches(key, {name for verb in verbs for name in options[verb]}, 1)
-            raise QsostreamError(
-                f"{path}: '{key}' is not a setting" + "".join(f"; did you mean '{name}'?" for name in near)
-            )
-        value = [f"{name}={part}" for name, part in value.items()] if isinstance(value, dict) else value
-        for verb, option in takers.items():
-            defaults[verb][str(option.name)] = [value] if option.multiple and not isinstance(value, list) else value
-    return defaults
-
-
 def _read_settings(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     if path:
-        defaults = _defaults(path)
+        defaults = read_defaults(path, {name: _verb(name) for name in _VERBS})
         context.default_map = defaults[str(context.info_name)] if context.parent else defaults
 
 
 def _settings_option(**more: Any) -> click.Option:
-    kind = click.Path(path_type=Path)
-    text = "A TOML file of settings, named as the options are."
     return click.Option(
-        ["--config"], type=kind, callback=_read_settings, is_eager=True, expose_value=False, help=text, **more
+        ["--config"],
+        type=click.Path(path_type=Path),
+        callback=_read_settings,
+        is_eager=True,
+        expose_value=False,
+        help="A TOML file of settings, named as the options are.",
+        **more,
     )
 
 
@@ -86,8 +55,8 @@ class _Verbs(click.Group):
         if cmd_name not in _VERBS:
             return None
         command = _verb(cmd_name)
-        if "config" not in _long_names(command):
-            for name, option in _long_names(command).items():
+        if "config" not in long_names(command):
+            for name, option in long_names(command).items():
                 option.envvar = f"QSOSTREAM_{name.upper()}"
             command.params.append(_settings_option())
         return command
@@ -113,7 +82,7 @@ def qsostream() -> None:
 def _fail(message: str, status: int = 1) -> int:
     if os.environ.get("QSOSTREAM_TRACEBACK"):
         raise  # the exception that is being handled
-    print("qsostream:", " ".join(message.split()), file=sys.stderr)
+    print("qsostream:", printable(" ".join(message.split())), file=sys.stderr)
     return status
 
 

@@ -56,6 +56,20 @@ def librdkafka_option(flag: str, whose: str) -> Decorator:
     )
 
 
+_BROKER = (
+    click.option(
+        "--broker", metavar="URL|DIR", help="kafka://[user:password@]host:port, kafkas:// for TLS, or a folder."
+    ),
+    librdkafka_option("--kafka-option", "the broker"),
+    click.option("--registry", metavar="URL", help="Register our schemas here, and use Confluent's framing."),
+)
+_REDIS = click.option("--redis", metavar="URL", help="redis://[:password@]host:port, or rediss:// for TLS.")
+_NAMESPACE = click.option(
+    "--namespace", default="", show_default=False, metavar="NAME", help="A prefix for topics, groups and keys."
+)
+_RUN = click.option("--run", type=PATH, metavar="DIR", help="The folder of a finished or live run, instead of servers.")
+
+
 def _endpoints(kafka_option: dict[str, str] | None = None, **values: Any) -> Any:
     from qsostream.pipeline.endpoints import Endpoints
 
@@ -63,23 +77,8 @@ def _endpoints(kafka_option: dict[str, str] | None = None, **values: Any) -> Any
 
 
 def endpoint_options(broker: bool = True, redis: bool = True, run: bool = True) -> Decorator:
-    of_broker = (
-        click.option(
-            "--broker", metavar="URL|DIR", help="kafka://[user:password@]host:port, kafkas:// for TLS, or a folder."
-        ),
-        librdkafka_option("--kafka-option", "the broker"),
-        click.option("--registry", metavar="URL", help="Register our schemas here, and use Confluent's framing."),
-    )
-    of_redis = (click.option("--redis", metavar="URL", help="redis://[:password@]host:port, or rediss:// for TLS."),)
-    namespace = click.option(
-        "--namespace", default="", show_default=False, metavar="NAME", help="A prefix for topics, groups and keys."
-    )
-    of_run = (
-        click.option(
-            "--run", type=PATH, metavar="DIR", help="The folder of a finished or live run, instead of servers."
-        ),
-    )
-    return _group("endpoints", _endpoints, *of_broker * broker, *of_redis * redis, namespace, *of_run * run)
+    chosen = [*(_BROKER if broker else ()), *([_REDIS] if redis else ()), _NAMESPACE, *([_RUN] if run else ())]
+    return _group("endpoints", _endpoints, *chosen)
 
 
 @dataclass
@@ -111,7 +110,7 @@ class Reading:
         return AlertReader(AlertSchemas(self.schemas, self.source_registry), self.profile)
 
     def _mjd(self, flag: str, text: str | None, otherwise: float) -> float:
-        from qsostream.surveys.frame import parse_mjd
+        from qsostream.surveys.cells import parse_mjd
 
         try:
             return parse_mjd(text) if text else otherwise
@@ -129,7 +128,7 @@ class Reading:
 
 
 def reading_options(dates: bool = True, dust: bool = True) -> Decorator:
-    always = (
+    chosen = [
         click.option(
             "--survey",
             metavar="NAME|FILE",
@@ -137,13 +136,13 @@ def reading_options(dates: bool = True, dust: bool = True) -> Decorator:
         ),
         click.option("--schemas", type=PATH, metavar="DIR", help="Rubin schemas, beyond those of the 'rubin' extra."),
         click.option("--source-registry", metavar="URL", help="The schema registry of the alerts."),
-    )
-    of_dust = (click.option("--dust-map", type=PATH, help="E(B-V) for input without any: FITS, or a table."),)
-    of_dates = (
-        click.option("--start", metavar="DATE", help="Only from this MJD or ISO date."),
-        click.option("--end", metavar="DATE", help="Only before this MJD or ISO date."),
-    )
-    return _group("reading", Reading, *always, *of_dust * dust, *of_dates * dates)
+    ]
+    if dust:
+        chosen.append(click.option("--dust-map", type=PATH, help="E(B-V) for input without any: FITS, or a table."))
+    if dates:
+        chosen.append(click.option("--start", metavar="DATE", help="Only from this MJD or ISO date."))
+        chosen.append(click.option("--end", metavar="DATE", help="Only before this MJD or ISO date."))
+    return _group("reading", Reading, *chosen)
 
 
 def _external(match_radius: float, **tables: Path | None) -> Any:

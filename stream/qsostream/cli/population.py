@@ -32,15 +32,14 @@ def command(
       qsostream population my-run --area 290 --known stripe82/DB_QSO_S82.dat.gz --limits 15 20.2 --out population
     """
     from qsostream.model.file import load_model
+    from qsostream.results.catalog_files import load_catalog
     from qsostream.results.population import Census, read_known
     from qsostream.results.table_figures import write_census
-    from qsostream.results.table_files import load_catalog
 
     if (k_correction := load_model(model).k_correction) is None:
         raise QsostreamError("this model has no K-correction")
-    census = Census(
-        load_catalog(catalog), area, k_correction, read_known(known) if known else None, limits, redshift_column
-    )
+    quasars = read_known(known) if known else None
+    census = Census(load_catalog(catalog), area, k_correction, quasars, limits, redshift_column)
     write_census(census.number_counts(), census.luminosity_function(), out)
     corrected = "corrected for completeness and redshift errors" if known else "uncorrected, for want of --known"
     print(f"Wrote number counts and the luminosity function ({census.sample} data, {corrected}) to {out}.")

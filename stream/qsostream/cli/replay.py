@@ -36,14 +36,15 @@ def command(
     from qsostream.pipeline.replay import detections_sender, rubin_sender, stream
     from qsostream.surveys.alert_schemas import AlertSchemas
 
-    broker, dust, sent = endpoints.open_broker(), reading.dust(), 0
+    broker = endpoints.open_broker()
+    dust = reading.dust()
+    sent = 0
     with steps() as progress:
         timeline = reading.read(inputs, progress)
-        send = (
-            rubin_sender(broker, as_rubin, partitions, AlertSchemas(reading.schemas))
-            if as_rubin
-            else detections_sender(broker, partitions)
-        )
+        if as_rubin:
+            send = rubin_sender(broker, as_rubin, partitions, AlertSchemas(reading.schemas))
+        else:
+            send = detections_sender(broker, partitions)
         progress.begin("Publishing", timeline.measurement_count)
         for detections in stream(timeline, speed, dust):
             sent += send(detections)

@@ -38,8 +38,7 @@ def command(model: Path | None, endpoints: "Endpoints", elasticc: bool) -> None:
             deployment.activate(chosen)
             count = request_rescores(broker, deployment)
             progress.begin("Rescoring", count)
-            with start_workers(
-                0 if broker.has_members(WORKERS) else 1, endpoints, WorkerOptions(elasticc=elasticc)
-            ) as crew:
+            own_workers = 0 if broker.has_members(WORKERS) else 1
+            with start_workers(own_workers, endpoints, WorkerOptions(elasticc=elasticc)) as crew:
                 crew.wait(broker, deployment, lambda lag: progress.reach(max(count - lag, 0)))
     print(f"Rescored {count:,} objects with model {chosen.id}. 'qsostream catalog' exports them.")

@@ -64,8 +64,8 @@ class _Run:
     def export(self, external: "ExternalTables") -> dict[str, str]:
         from qsostream.pipeline.status import totals
         from qsostream.results.catalog import build_catalog
+        from qsostream.results.catalog_files import write_catalog
         from qsostream.results.run_folder import write_report
-        from qsostream.results.table_files import write_catalog
 
         counts, path = totals(self.deployment), self.folder.path
         self.progress.begin("Writing the catalog and report", counts["objects"])
@@ -98,7 +98,7 @@ def run_pipeline(
 
     started, folder = time.monotonic(), RunFolder(out)
     for path in inputs:
-        list_files(path)
+        list_files(path)  # a missing input fails before a folder is made
     endpoints = folder.open_for(endpoints)
     with endpoints.redis_url(writable=True, alone=True) as url, steps() as progress:
         endpoints = dataclasses.replace(endpoints, redis=url, run=None)
@@ -157,7 +157,6 @@ def command(
     from qsostream.pipeline.worker import WorkerOptions
 
     surveys = [reading.profile] if reading.profile else []
-    settings = WorkerOptions(
-        load_model(model) if model else None, surveys, partitions, catch_up=catch_up, elasticc=elasticc
-    )
+    chosen = load_model(model) if model else None
+    settings = WorkerOptions(chosen, surveys, partitions, catch_up=catch_up, elasticc=elasticc)
     run_pipeline(inputs, out, workers, settings, endpoints, reading, external, speed)

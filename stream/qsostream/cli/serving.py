@@ -43,9 +43,9 @@ def serve(
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stopping.set())
     with ExitStack() as stack:
-        port = (
-            None if metrics_port is None else stack.enter_context(serve_monitoring(service, metrics_host, metrics_port))
-        )
-        log.info("started", extra={"fields": {} if port is None else {"metrics_port": port}})
+        fields = {}
+        if metrics_port is not None:
+            fields["metrics_port"] = stack.enter_context(serve_monitoring(service, metrics_host, metrics_port))
+        log.info("started", extra={"fields": fields})
         service.run(until_idle)
     log.info("stopped", extra={"fields": dict(service.counts)})

@@ -25,7 +25,7 @@ def write_survey(
     import pyarrow.csv
     import pyarrow.parquet
 
-    from qsostream.results.table_files import replacing
+    from qsostream.files import replacing
     from qsostream.surveys.profile import load_survey
     from qsostream.surveys.simulator import simulate_survey
 
@@ -34,18 +34,17 @@ def write_survey(
         raise QsostreamError(f"{out}: the name must end in .csv or .parquet")
     if population is None:
         raise QsostreamError("this model has nothing to simulate from")
-    truth, writers = out.with_suffix(".truth.csv"), dict[Path, Any]()
+    truth = out.with_suffix(".truth.csv")
+    writers: dict[Path, Any] = {}
     with ExitStack() as stack, steps() as progress:
         progress.begin("Simulating", count)
         for tables in simulate_survey(population, load_survey("sdss"), refraction, count, quasar_share, seed):
             for path, columns in zip((out, truth), tables, strict=True):
-                table = pyarrow.table(
-                    {name: pyarrow.array(values, from_pandas=True) for name, values in columns.items()}
-                )
+                arrays = {name: pyarrow.array(values, from_pandas=True) for name, values in columns.items()}
+                table = pyarrow.table(arrays)
                 if path not in writers:
-                    writers[path] = stack.enter_context(
-                        kinds[path.suffix](stack.enter_context(replacing(path)), table.schema)
-                    )
+                    draft = stack.enter_context(replacing(path))
+                    writers[path] = stack.enter_context(kinds[path.suffix](draft, table.schema))
                 writers[path].write_table(table)
             progress.advance(len(table))
     return truth

@@ -24,6 +24,7 @@ def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
       qsostream status --broker kafka://localhost:9092 --redis redis://localhost:6379
     """
     from qsostream.pipeline.status import status
+    from qsostream.surveys.tally import SENTINELS
 
     with endpoints.open_deployment() as deployment:
         now = status(deployment, endpoints.open_broker() if endpoints.resolved().broker else None, over)
@@ -36,7 +37,7 @@ def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
         "Objects": f"{now['objects']:,}" + (f" ({now['expired']:,} more have expired)" if now["expired"] else ""),
         "Candidates": now["candidates"],
         "Messages": message_sum(now),
-        "Left out": f"{now['unusable_measurements']:,} sentinel or unusable measurements",
+        "Left out": f"{now['unusable_measurements']:,} {SENTINELS}",
         "Events": event_counts(now),
         "Rates": f"{now['messages_per_second']:,.0f} messages and {now['events_per_second']:,.0f} events a second",
         "Lag": "unknown without --broker",

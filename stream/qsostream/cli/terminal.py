@@ -79,9 +79,9 @@ def catalog_facts(catalog: Mapping[str, Any]) -> dict[str, str]:
 
 
 def message_sum(totals: Mapping[str, Any]) -> str:
-    parts = " + ".join(
-        f"{totals[name]:,} {name.replace('_', ' ')}" for name in ("applied", "repeats", "skipped", "dead_letters")
-    )
+    from qsostream.pipeline.engine import OUTCOMES
+
+    parts = " + ".join(f"{totals[name]:,} {name.replace('_', ' ')}" for name in OUTCOMES)
     return f"{totals['messages']:,} in = {parts}"
 
 

@@ -1,6 +1,6 @@
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -68,24 +68,23 @@ def command(
     Example:
       qsostream train curves.csv labels.csv --recipe paper --out my-model.npz
     """
+    from qsostream.files import replacing
     from qsostream.model.features import check_features
     from qsostream.model.file import DEFAULT_MODEL, default_model
     from qsostream.model.training import RECIPES, Training
-    from qsostream.results.table_files import replacing
     from qsostream.surveys.light_curves import collect
     from qsostream.surveys.reference import Reference, read_reference
 
     names = tuple(dict.fromkeys(features.replace(",", " ").replace("-", "_").split())) if features else None
-    changes = {"features": names, "prior": prior, "clean": clean}
-    chosen = dataclasses.replace(RECIPES[recipe], **{key: value for key, value in changes.items() if value is not None})  # type: ignore[arg-type]
+    changes: dict[str, Any] = {"features": names, "prior": prior, "clean": clean}
+    chosen = dataclasses.replace(RECIPES[recipe], **{key: value for key, value in changes.items() if value is not None})
     check_features(chosen.features)
     inherited = default_model() if DEFAULT_MODEL.exists() else None
     with steps() as progress, replacing(out) as draft:
         tables = read_reference(reference) if reference else Reference()
         objects = collect(reading.read(inputs, progress))
-        model = Training(objects, chosen, tables, external, inherited, simulated_stars, holdout, seed).run(
-            progress.begin
-        )
+        training = Training(objects, chosen, tables, external, inherited, simulated_stars, holdout, seed)
+        model = training.run(progress.begin)
         draft.write_bytes(model.content)
     print(f"Wrote model {model.id} to {out}.")
     facts = {"Trained on": model.description, "Features": " ".join(chosen.features), "Prior": chosen.prior}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 @click.option("--survey", multiple=True, metavar="FILE", help="The TOML profile of a survey of your own. Repeatable.")
 @options.partitions
 @click.option(
-    "--batch-size", type=click.IntRange(1, 20_000), default=1000, help="Messages a commit. Memory grows with it."
+    "--batch-size", type=click.IntRange(1, 20_000), help="Messages a commit. Memory grows with it. Default: 1,000."
 )
 @options.catch_up
 @options.elasticc
@@ -29,7 +29,7 @@ def command(
     model: Path | None,
     survey: tuple[str, ...],
     partitions: int | None,
-    batch_size: int,
+    batch_size: int | None,
     catch_up: bool,
     elasticc: bool,
     expire_after: float | None,
@@ -42,13 +42,17 @@ def command(
       qsostream worker --broker kafka://localhost:9092 --redis redis://localhost:6379
     """
     from qsostream.model.file import load_model
-    from qsostream.pipeline.worker import Worker, WorkerOptions
+    from qsostream.pipeline.worker import BATCH_SIZE, Worker, WorkerOptions
     from qsostream.surveys.profile import load_survey
 
-    chosen = load_model(model) if model else None
-    surveys = [load_survey(name) for name in survey]
     settings = WorkerOptions(
-        chosen, surveys, partitions, batch_size, catch_up, elasticc, expire_after and expire_after * 86400
+        model=load_model(model) if model else None,
+        surveys=[load_survey(name) for name in survey],
+        partitions=partitions,
+        batch_size=batch_size or BATCH_SIZE,
+        catch_up=catch_up,
+        elasticc=elasticc,
+        expire_seconds=expire_after * 86400 if expire_after else None,
     )
     with endpoints.open_deployment(writable=True) as deployment:
         serve(Worker(endpoints.open_broker(), deployment, settings), **serving)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from qsostream.model.candidacy import THRESHOLD
-from qsostream.model.classifier import Classifier, Scores
 from qsostream.model.file import Model
 from qsostream.model.redshifts import PAPER_PDFS
 from qsostream.science.compiled import Array
@@ -38,10 +37,6 @@ def filled_bins(values: Array, edges: Array) -> Iterator[tuple[float, float, Arr
             yield float(low), float(high), inside
 
 
-def selected_in_bins(classifier: Classifier, scores: Scores) -> Array:
-    return np.any(classifier.score_bins(scores).probability > THRESHOLD, axis=1)
-
-
 @dataclass
 class Evaluation:
     model: Model
@@ -50,7 +45,7 @@ class Evaluation:
 
     def __post_init__(self) -> None:
         objects = self.objects
-        self.quantities = self.model.quantities(objects.measures(), objects.headers, [objects.survey] * len(objects))
+        self.quantities = self.model.measure(objects)
         self.scores = self.model.classifier.score(self.quantities)
         self.scored = self.scores.stage >= 0
         self.selected = self.scores.probability > THRESHOLD
@@ -60,22 +55,22 @@ class Evaluation:
     def _estimates(self) -> dict[str, Array]:
         return self.model.redshifts.estimates(self.model.redshifts.best_pdfs(self.quantities))
 
+    def selected_or_in_a_bin(self) -> Array:
+        return self.selected | np.any(self.model.classifier.score_bins(self.scores).probability > THRESHOLD, axis=1)
+
     def classes(self) -> Iterator[tuple[dict[str, str], Array]]:
         for origin, label in sorted(set(zip(self.origins.tolist(), self.objects.labels.tolist(), strict=True))):
-            yield ({"sample": origin, "class": label}, (self.origins == origin) & (self.objects.labels == label))
+            yield {"sample": origin, "class": label}, (self.origins == origin) & (self.objects.labels == label)
+
+    def _scored_by_origin(self, members: Array) -> dict[str, Array]:
+        samples = {origin: members & self.scored & (self.origins == origin) for origin in ("real", "simulated")}
+        return {origin: sample for origin, sample in samples.items() if sample.any()}
 
     def pairings(self) -> Iterator[tuple[dict[str, str], Array, Array]]:
         """Each sample of quasars with each sample of non-quasars, or with none if there is none."""
-        sides = [
-            {
-                origin: members
-                for origin in ("real", "simulated")
-                if (members := side & (self.origins == origin) & self.scored).any()
-            }
-            for side in (self.objects.is_quasar, ~self.objects.is_quasar)
-        ]
-        for quasar_origin, quasars in sides[0].items():
-            for other_origin, others in (sides[1] or {"none": np.zeros_like(quasars)}).items():
+        non_quasars = self._scored_by_origin(~self.objects.is_quasar) or {"none": np.zeros_like(self.scored)}
+        for quasar_origin, quasars in self._scored_by_origin(self.objects.is_quasar).items():
+            for other_origin, others in non_quasars.items():
                 yield {"quasars": quasar_origin, "non_quasars": other_origin}, quasars, others
 
     def _rates(self, selected: Array, quasars: Array, others: Array) -> dict[str, float]:
@@ -87,11 +82,10 @@ class Evaluation:
         }
 
     def selection(self) -> Rows:
-        either = self.selected | selected_in_bins(self.model.classifier, self.scores)
+        shares = {"selected": self.selected, "or_in_a_bin": self.selected_or_in_a_bin(), "unusual": self.scores.unusual}
         rows = []
         for names, members in self.classes():
             scored = members & self.scored
-            shares = {"selected": self.selected, "or_in_a_bin": either, "unusual": self.scores.unusual}
             counts = {"objects": members.sum(), "scored": scored.sum()}
             rows.append(names | counts | {name: share(hits[scored]) for name, hits in shares.items()})
         return rows

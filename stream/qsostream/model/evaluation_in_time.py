@@ -57,9 +57,8 @@ def _retractions(evaluation: Evaluation, nights: Quantities) -> Rows:
     rows = []
     for names, members in evaluation.classes():
         own = retracted[members & raised]
-        rows.append(
-            names | {"ever_candidates": len(own), "ever_retracted": share(own > 0), "retractions": int(own.sum())}
-        )
+        counts = {"ever_candidates": len(own), "ever_retracted": share(own > 0), "retractions": int(own.sum())}
+        rows.append(names | counts)
     return rows
 
 

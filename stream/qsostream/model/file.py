@@ -20,7 +20,8 @@ from qsostream.model.classifier import Classifier
 from qsostream.model.features import Quantities, join, quantities_of, select
 from qsostream.model.redshifts import Redshifts
 from qsostream.science.compiled import Array
-from qsostream.surveys.dust import DustGrid
+from qsostream.surveys.dust import DustGrid, filled_ebv
+from qsostream.surveys.light_curves import LightCurves, id_hashes
 from qsostream.surveys.population import Population
 from qsostream.surveys.profile import Survey, built_in_surveys
 
@@ -52,15 +53,19 @@ class Model:
 
     def quantities(self, measures: Array, headers: Array, surveys: list[Survey]) -> Quantities:
         """The objects' quantities, with `ebv` from their own input or else from the model's dust grid."""
-        ebv = headers["ebv"].astype(float)
-        if self.dust:
-            ebv = np.where(np.isnan(ebv), self.dust(headers["ra"], headers["dec"]), ebv)
+        ebv = filled_ebv(headers, self.dust)
         distinct = list(dict.fromkeys(surveys)) or [built_in_surveys()["sdss"]]
         if len(distinct) == 1:
             return quantities_of(measures, ebv, distinct[0]) | {"ebv": ebv}
         rows = [np.flatnonzero([own is survey for own in surveys]) for survey in distinct]
         parts = [quantities_of(measures[own], ebv[own], survey) for own, survey in zip(rows, distinct, strict=True)]
         return select(join(parts), np.argsort(np.concatenate(rows))) | {"ebv": ebv}
+
+    def measure(self, objects: LightCurves) -> Quantities:
+        return self.quantities(objects.measures(), objects.headers, [objects.survey] * len(objects))
+
+    def was_trained_on(self, ids: Array) -> Array:
+        return np.isin(id_hashes(ids), self.seen)
 
 
 def _outline(value: Any, path: str, arrays: dict[str, Array]) -> Any:

@@ -1,6 +1,8 @@
 """Tables 2 to 4 of Peters et al. (2015), for any labelled set: self-tests that use no trained model."""
 
+import itertools
 import logging
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +10,10 @@ from qsostream.errors import QsostreamError
 from qsostream.model import self_test
 from qsostream.model.classifier import BIN_EDGES
 from qsostream.model.evaluation import Rows, efficiency, share
-from qsostream.model.features import COLOURS, SINGLE_COLOURS, Quantities, select
+from qsostream.model.features import COLOURS, SINGLE_COLOURS, Quantities, feature_matrix, select
 from qsostream.model.file import Model
-from qsostream.model.training import RECIPES, labelled_rows
+from qsostream.model.training import PAPER_FEATURES, RECIPES, labelled_rows
+from qsostream.science.compiled import Array
 from qsostream.surveys.light_curves import LightCurves
 
 log = logging.getLogger(__name__)
@@ -20,25 +23,36 @@ _BAND_SETS = ("", "u", "g", "r", "i", "z", "gr", "ri", "gri")
 _PRIOR = RECIPES["paper"].prior
 
 
-def _origins(quantities: Quantities) -> list[tuple[str, np.ndarray]]:
+def _origins(quantities: Quantities) -> list[tuple[str, Array]]:
     found = (("real", ~quantities["simulated"]), ("simulated", quantities["simulated"]))
     return [(origin, members) for origin, members in found if members.any()]
 
 
-def _feature_test(quantities: Quantities, features: tuple[str, ...], class_ratio: float) -> tuple[Rows, Rows]:
+class _Cleaned(NamedTuple):
+    """A training set after the paper's bandwidth search and cleaning pass."""
+
+    sample: self_test.Labelled
+    bandwidths: Array
+    kept: Quantities
+    removed: Quantities
+
+
+def _clean(quantities: Quantities, features: tuple[str, ...]) -> _Cleaned:
     sample, rows = labelled_rows(quantities, features)
     bandwidths = self_test.paper_bandwidths(sample, _PRIOR)
     keep = self_test.cleaned(sample, bandwidths, _PRIOR)
-    removed = select(quantities, rows[~keep])
-    sample = sample.take(keep)
-    own = select(quantities, rows[keep])
+    return _Cleaned(sample.take(keep), bandwidths, select(quantities, rows[keep]), select(quantities, rows[~keep]))
+
+
+def _feature_test(cleaned: _Cleaned, class_ratio: float) -> tuple[Rows, Rows]:
+    sample, bandwidths, own, removed = cleaned
     correct = self_test.self_test(sample, bandwidths, _PRIOR) == sample.is_quasar
     fractions: Rows = []
     merits: Rows = []
     for origin, members in _origins(own):
         for name, side in (("non-quasars", ~sample.is_quasar), ("quasars", sample.is_quasar)):
             if len(hits := correct[members & side]):
-                cleaned_out = (removed["simulated"] == (origin == "simulated")).sum() * (name != "quasars")
+                cleaned_out = (removed["simulated"] == (origin == "simulated")).sum() if name == "non-quasars" else 0
                 counts = {
                     "correct": hits.sum(),
                     "total": len(hits),
@@ -54,17 +68,13 @@ def _feature_test(quantities: Quantities, features: tuple[str, ...], class_ratio
     return fractions, merits
 
 
-def _bin_test(quantities: Quantities) -> Rows:
-    sample, rows = labelled_rows(quantities, RECIPES["paper"].features)
-    bandwidths = self_test.paper_bandwidths(sample, _PRIOR)
-    keep = self_test.cleaned(sample, bandwidths, _PRIOR)
-    sample, own = sample.take(keep), select(quantities, rows[keep])
-    bins = self_test.redshift_bins(
-        np.where(sample.is_quasar, own["redshift"], np.nan), sample.features[:, : len(COLOURS)]
-    )
+def _bin_test(cleaned: _Cleaned) -> Rows:
+    sample, bandwidths, own, _ = cleaned
+    bins = self_test.redshift_bins(np.where(sample.is_quasar, own["redshift"], np.nan), feature_matrix(own, COLOURS))
     quasars = sample.take(sample.is_quasar)
     widenings = self_test.bin_widenings(sample, bins, bandwidths, _PRIOR)
-    own, table = select(own, sample.is_quasar), []
+    own = select(own, sample.is_quasar)
+    table: Rows = []
     for number, selected in self_test.bin_selections(sample, bins, bandwidths, _PRIOR, widenings, quasars).items():
         low, high = BIN_EDGES[number : number + 2]
         inside = (own["redshift"] > low) & (own["redshift"] <= high)
@@ -82,22 +92,21 @@ def paper_tables(model: Model, objects: LightCurves, class_ratio: float) -> dict
     if min(objects.is_quasar.sum(), (~objects.is_quasar).sum()) < self_test.MIN_OBJECTS:
         log.warning("no self-tests: they need %d quasars and as many non-quasars", self_test.MIN_OBJECTS)
         return {}
-    quantities = model.quantities(objects.measures(), objects.headers, [objects.survey] * len(objects))
+    quantities = model.measure(objects)
     quantities |= {"is_quasar": objects.is_quasar, "redshift": objects.redshifts, "group": np.arange(len(objects))}
     quantities["simulated"] = objects.headers["simulated"] > 0
     tables: dict[str, Rows] = {"table2": [], "table3": [], "table4": []}
-    try:
-        tables["table4"] = _bin_test(quantities)
-    except QsostreamError as error:
-        log.warning("no Table 4: %s", error)
-    for colours, names in _COLOUR_SETS.items():
-        for bands in _BAND_SETS[not names :]:
-            features = (*names, *(f"{kind}_{band}" for band in bands for kind in ("A", "gamma")))
-            try:
-                results = _feature_test(quantities, features, class_ratio)
-            except QsostreamError as error:
-                log.warning("no self-test of %s: %s", ", ".join(features), error)
-                continue
-            for table, rows in zip(("table2", "table3"), results, strict=True):
-                tables[table] += [{"colours": colours, "variability": bands or "none"} | row for row in rows]
+    for (colours, names), bands in itertools.product(_COLOUR_SETS.items(), _BAND_SETS):
+        features = (*names, *(f"{kind}_{band}" for band in bands for kind in ("A", "gamma")))
+        if not features:
+            continue
+        try:
+            cleaned = _clean(quantities, features)
+        except QsostreamError as error:
+            log.warning("no self-test of %s: %s", ", ".join(features), error)
+            continue
+        for table, rows in zip(("table2", "table3"), _feature_test(cleaned, class_ratio), strict=True):
+            tables[table] += [{"colours": colours, "variability": bands or "none"} | row for row in rows]
+        if features == PAPER_FEATURES:
+            tables["table4"] = _bin_test(cleaned)
     return tables

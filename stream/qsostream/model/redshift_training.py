@@ -1,6 +1,7 @@
 """Trains the redshift estimators."""
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from qsostream.surveys.reference import QuasarTable
 log = logging.getLogger(__name__)
 
 MIN_NETWORK_QUASARS = 1000
+_MIN_QUASARS = 2 * MIN_PER_BIN  # for a relation
 _LAYERS = (128, 96, 64)
 _PASSES = 50
 _VALIDATION = 8  # one object in this many sets the width of the interval
@@ -25,12 +27,10 @@ _HIDDEN = (([0], 0.15), ([0, 2, 3, 4], 0.06))
 
 def _relation(name: str, redshifts: Array, features: Array, penalties: Array | float = 0.0) -> Relation | None:
     known = np.isfinite(features).all(axis=1) & np.isfinite(redshifts)
-    if known.sum() >= 2 * MIN_PER_BIN:
+    if known.sum() >= _MIN_QUASARS:
         return fit_relation(redshifts[known], features[known], np.broadcast_to(penalties, known.shape)[known])
     if known.any():
-        log.warning(
-            "no redshift relation for %s: %d quasars have them, and %d are needed", name, known.sum(), 2 * MIN_PER_BIN
-        )
+        log.warning("no redshift relation for %s: %d quasars have them, of %d needed", name, known.sum(), _MIN_QUASARS)
     return None
 
 
@@ -44,24 +44,31 @@ def _disguised(inputs: Array, rng: np.random.Generator) -> Array:
     return result
 
 
-def _fit_network(sets: list[tuple[Array, Array, int]], rng: np.random.Generator) -> Network:
-    """Each set is (inputs, redshifts, rows a pass). Every pass sees fresh noise, and late passes are averaged."""
+class _Examples(NamedTuple):
+    inputs: Array
+    redshifts: Array
+    rows_a_pass: int
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        rows = rng.integers(len(self.redshifts), size=self.rows_a_pass)
+        return self.inputs[rows], self.redshifts[rows]
+
+
+def _fit_network(sets: list[_Examples], rng: np.random.Generator) -> Network:
+    """Every pass sees fresh noise, and late passes are averaged."""
     from sklearn.neural_network import MLPClassifier
 
-    known = np.ma.masked_invalid(sets[0][0])
+    known = np.ma.masked_invalid(sets[0].inputs)
     network = Network(known.mean(axis=0).filled(0), known.std(axis=0).filled(1) + 1e-3, [], [])
     learner = MLPClassifier(_LAYERS, alpha=2e-3, batch_size=256, learning_rate_init=2e-3, random_state=0)
+    classes = np.arange(len(COARSE_GRID))
     snapshots = []
     for number in range(_PASSES):
-        draws = [
-            (inputs[rows], z[rows]) for inputs, z, size in sets if len(z) for rows in [rng.integers(len(z), size=size)]
-        ]
+        draws = [examples.draw(rng) for examples in sets if len(examples.redshifts)]
         inputs, redshifts = map(np.concatenate, zip(*draws, strict=True))
         labels = np.rint((redshifts + rng.normal(0, 0.015, len(inputs)) - COARSE_GRID[0]) / np.diff(COARSE_GRID)[0])
-        classes = np.arange(len(COARSE_GRID))
-        learner.partial_fit(
-            network.encode(_disguised(inputs, rng)), labels.clip(0, classes[-1]).astype(int), classes=classes
-        )
+        labels = labels.clip(0, classes[-1]).astype(int)
+        learner.partial_fit(network.encode(_disguised(inputs, rng)), labels, classes=classes)
         if number >= 0.7 * _PASSES:
             snapshots.append([part.copy() for part in (*learner.coefs_, *learner.intercepts_)])
     parts = [np.mean(versions, axis=0).astype(np.float32) for versions in zip(*snapshots, strict=True)]
@@ -102,12 +109,8 @@ def train_redshifts(
     if inherited:
         result.colours = result.colours or inherited.colours
         result.refraction = result.refraction or inherited.refraction
-    if np.isfinite(z).sum() < MIN_NETWORK_QUASARS:
-        log.warning(
-            "z_phot is not trained: %d quasars have redshifts, and %d are needed",
-            np.isfinite(z).sum(),
-            MIN_NETWORK_QUASARS,
-        )
+    if (count := np.isfinite(z).sum()) < MIN_NETWORK_QUASARS:
+        log.warning("z_phot is not trained: %d quasars have redshifts, of %d needed", count, MIN_NETWORK_QUASARS)
         if inherited:
             result.network = inherited.network
             result.interval_level = inherited.interval_level
@@ -115,9 +118,9 @@ def train_redshifts(
     sets = []
     for quasars, size in ((whole, 10_000), (cut, 14_000)):
         rows = np.isfinite(quasars["redshift"]) & (quasars["group"] % _VALIDATION > 0)
-        sets.append((network_inputs(quasars)[rows], quasars["redshift"][rows], size))
-    unmeasured = np.full((len(table.i), sets[0][0].shape[1] - len(COLOURS) - 1), np.nan)
-    sets.append((np.c_[table.colours, table.i, unmeasured], table.redshifts, 24_000))
+        sets.append(_Examples(network_inputs(quasars)[rows], quasars["redshift"][rows], size))
+    unmeasured = np.full((len(table.i), sets[0].inputs.shape[1] - len(COLOURS) - 1), np.nan)
+    sets.append(_Examples(np.c_[table.colours, table.i, unmeasured], table.redshifts, 24_000))
     result.network = _fit_network(sets, rng)
     rows = np.isfinite(z) & (whole["group"] % _VALIDATION == 0)
     result.interval_level = _interval_level(result.network.pdfs(network_inputs(whole)[rows]), z[rows])

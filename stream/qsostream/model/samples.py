@@ -12,13 +12,11 @@ from qsostream.science.points import I
 from qsostream.surveys.light_curves import LightCurves
 from qsostream.surveys.population import Cadences, Population
 from qsostream.surveys.reference import QuasarTable
-from qsostream.surveys.simulator import simulate_objects
+from qsostream.surveys.simulator import FAINT_RANGE, FAINT_SHARE, simulate_objects
 
 # Baselines in days, and the epoch counts that divide each. Under 10 epochs is for merged nights.
 STAGE_GRID = {0: (0, 7, 10, 15), 150: (0, 10, 20), 700: (0, 10, 16, 28, 45)}
 STAGES = [(float(baseline), epochs) for baseline, counts in STAGE_GRID.items() for epochs in counts]
-FADED_SHARE = 0.3
-FADED_RANGE = (20.3, 22.2)  # i
 DISTANT = 2.2  # the redshift from which quasars take on the colours of stars
 BORROWED_SHARE = 0.2
 _CHUNK = 4000
@@ -75,7 +73,7 @@ def _cut(nights: Array, limits: tuple[float, float, int, int], rng: np.random.Ge
 
 @dataclass
 class Sampler:
-    objects: LightCurves
+    objects: LightCurves  # all labelled
     population: Population
     distant: QuasarTable
     rng: np.random.Generator
@@ -96,8 +94,9 @@ class Sampler:
         return copies.take(filled), chosen[filled]
 
     def _faded(self, copies: LightCurves, sources: Array) -> LightCurves:
-        amounts = np.nan_to_num(self.rng.uniform(*FADED_RANGE, len(copies)) - self._brightness[sources]).clip(0)
-        amounts *= self.rng.random(len(copies)) < FADED_SHARE
+        """With as many faint ones as the simulated stars have."""
+        amounts = np.nan_to_num(self.rng.uniform(*FAINT_RANGE, len(copies)) - self._brightness[sources]).clip(0)
+        amounts *= self.rng.random(len(copies)) < FAINT_SHARE
         return dataclasses.replace(copies, curves=self.population.noise.fade(copies.curves, amounts, self.rng))
 
     def _with_borrowed_colours(self, quasars: Quantities) -> Quantities:
@@ -108,27 +107,24 @@ class Sampler:
         rows = self.rng.choice(len(self.distant.redshifts), count, replace=False)
         nearest = np.searchsorted(quasars["redshift"][lenders], self.distant.redshifts[rows])
         reach = len(lenders) // 8 + 1
-        copies = select(
-            quasars, lenders[self.rng.integers((nearest - reach).clip(0), (nearest + reach).clip(max=len(lenders)))]
-        )
+        picks = self.rng.integers((nearest - reach).clip(0), (nearest + reach).clip(max=len(lenders)))
+        copies = select(quasars, lenders[picks])
         for names in (COLOURS, SINGLE_COLOURS):
             copies |= dict(zip(names, self.distant.colours[rows].T, strict=True))
         return copies | {"redshift": self.distant.redshifts[rows], "borrowed": np.ones(count, bool)}
 
     def draw(self, stage: int, quasar_count: int, other_count: int, star_count: int) -> list[Quantities]:
         """Samples aimed at one stage. Cleaning drops points, so a few land in its neighbours."""
-        labelled, parts = self.objects.labels != "", []
-        for members, count in (
-            (labelled & ~self.objects.is_quasar, other_count),
-            (self.objects.is_quasar, quasar_count),
-        ):
-            copies, sources = self._cut_copies(np.flatnonzero(members), count, stage)
-            if len(copies):
-                parts.append(describe(self._faded(copies, sources), sources, any_length=True))
-        if len(copies):
+        parts = []
+        others, sources = self._cut_copies(np.flatnonzero(~self.objects.is_quasar), other_count, stage)
+        if len(others):
+            parts.append(describe(self._faded(others, sources), sources, any_length=True))
+        quasars, sources = self._cut_copies(np.flatnonzero(self.objects.is_quasar), quasar_count, stage)
+        if len(quasars):
+            parts.append(describe(self._faded(quasars, sources), sources, any_length=True))
             parts.append(self._with_borrowed_colours(parts[-1]))
-        if star_count and len(copies):
-            parts.append(
-                simulated_stars(self.objects, self.population, Cadences.of(copies), star_count, self.rng, True)
-            )
+        if len(quasars) and star_count:
+            cadences = Cadences.of(quasars)
+            stars = simulated_stars(self.objects, self.population, cadences, star_count, self.rng, any_length=True)
+            parts.append(stars)
         return [select(part, part["epochs"] >= MIN_FIT_EPOCHS) for part in parts]

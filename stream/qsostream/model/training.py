@@ -16,6 +16,7 @@ from qsostream.model.redshifts import infrared_colours
 from qsostream.model.samples import DISTANT, STAGES, Sampler, describe, simulated_stars
 from qsostream.model.self_test import MIN_OBJECTS, Labelled
 from qsostream.science.compiled import Array
+from qsostream.surveys.dust import DustGrid, filled_ebv
 from qsostream.surveys.external import ExternalTables
 from qsostream.surveys.light_curves import LightCurves, id_hashes, is_held_out
 from qsostream.surveys.population import learn_population, synthetic_population
@@ -116,20 +117,21 @@ class Training:
     holdout: float = 0.0
     seed: int = 0
 
+    @property
+    def _dust(self) -> DustGrid | None:
+        return self.reference.dust or (self.inherited.dust if self.inherited else None)
+
     def _training_objects(self) -> LightCurves:
         objects = self.objects.take((self.objects.labels != "") & ~is_held_out(self.objects.ids, self.holdout))
         if (count := objects.is_quasar.sum()) < MIN_OBJECTS:
             raise QsostreamError(f"only {count} light curves are labelled as quasars, and {MIN_OBJECTS} are needed")
-        if dust := self.reference.dust or (self.inherited and self.inherited.dust):
-            headers = objects.headers
-            headers["ebv"] = np.where(np.isnan(headers["ebv"]), dust(headers["ra"], headers["dec"]), headers["ebv"])
+        objects.headers["ebv"] = filled_ebv(objects.headers, self._dust)
         return objects
 
     def run(self, on_step: Callable[[str], None] = lambda _: None) -> Model:
         check_features(self.recipe.features)
         rng = np.random.default_rng(self.seed)
-        inherited = self.inherited
-        reference = self.reference
+        inherited, reference = self.inherited, self.reference
         on_step("Measuring light curves")
         objects = self._training_objects()
         quasars = int(objects.is_quasar.sum())
@@ -150,7 +152,7 @@ class Training:
 
         on_step("Choosing bandwidths")
         if self.recipe.staged:
-            labelled_rows(cut, self.recipe.features)
+            labelled_rows(cut, self.recipe.features)  # one error for a missing feature, not a warning a stage
             stages = _train_stages(cut, self.recipe)
         else:
             extra = [simulated_stars(objects, population, population.cadences, 5 * quasars, rng)] if simulating else []
@@ -165,12 +167,13 @@ class Training:
         redshifts = train_redshifts(whole, cut, table, infrared, inherited.redshifts if inherited else None, rng)
         redshifts.refraction = reference.refraction or redshifts.refraction
         kind = "simulated" if objects.headers["simulated"].all() else "labelled"
+        description = f"{quasars:,} {kind} quasars and {others:,} {kind} non-quasars"
         return Model(
             Classifier(list(self.recipe.features), self.recipe.prior, stages),
             redshifts,
             synthetic_population(population, objects.survey, rng) if objects.survey.name == "sdss" else fallback,
-            reference.dust or (inherited.dust if inherited else None),
+            self._dust,
             inherited.k_correction if reference.k_correction is None and inherited else reference.k_correction,
             np.sort(id_hashes(objects.ids)),
-            f"{quasars:,} {kind} quasars and {others:,} {kind} non-quasars" + ", with simulated stars" * simulating,
+            f"{description}, with simulated stars" if simulating else description,
         )

@@ -12,6 +12,7 @@ RARE_QUANTILES = (0.002, 0.01)  # of quasars, and of others
 _COLOUR_START, _OTHER_START = 0.2, 0.6  # standard deviations
 _STEPS = (1.8, 1.5, 1.25)
 _WIDEST = 3.0
+_WORTHWHILE = 0.997  # a step must lower the loss to this share of what it was
 _QUERIES = 6000
 
 
@@ -53,9 +54,9 @@ def _hard_queries(
     weights = class_weights(sample.is_quasar, prior)
     losses = calibrate(sample.log_ratio(bandwidths, sample), sample.is_quasar, weights, prior)[1]
     interest = np.sqrt(weights * losses)
-    chances = (
-        np.clip(_QUERIES * interest / interest.sum(), 0.02, 1) if len(weights) > _QUERIES else np.ones(len(weights))
-    )
+    chances = np.ones(len(weights))
+    if len(weights) > _QUERIES:
+        chances = np.clip(_QUERIES * interest / interest.sum(), 0.02, 1)
     rows = np.flatnonzero(rng.random(len(chances)) < chances)
     return sample.take(rows), weights[rows] / chances[rows]
 
@@ -64,8 +65,7 @@ def tuned_bandwidths(sample: Labelled, names: list[str], prior: float, rng: np.r
     """A bandwidth for each feature and a factor for each class, by coordinate descent on the log loss."""
     scales = sample.scales()
     bandwidths = np.tile(np.where(np.isin(names, COLOURS), _COLOUR_START, _OTHER_START) * scales, (2, 1))
-    axes = np.eye(len(scales))
-    moves = [*axes, np.array([[0.0], [1.0]]), np.ones(1)]
+    moves = [*np.eye(len(scales)), np.array([[0.0], [1.0]]), np.ones(1)]  # one feature, one class, or everything
     for step in _STEPS:
         queries, weights = _hard_queries(sample, bandwidths, prior, rng)
 
@@ -76,9 +76,9 @@ def tuned_bandwidths(sample: Labelled, names: list[str], prior: float, rng: np.r
         for move in moves:
             for factor in (step, 1 / step):
                 start = best
-                while ((trial := bandwidths * factor**move) <= _WIDEST * scales).all() and (
-                    value := loss(trial)
-                ) < 0.997 * best:
+                while ((trial := bandwidths * factor**move) <= _WIDEST * scales).all():
+                    if not (value := loss(trial)) < _WORTHWHILE * best:
+                        break
                     bandwidths, best = trial, value
                 if best < start:
                     break

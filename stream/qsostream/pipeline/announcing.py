@@ -15,11 +15,11 @@ from qsostream.pipeline.columnar import Choice, encode_columns
 from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, ELASTICC, PHOTOZ, Outgoing, Record, schema_of
 from qsostream.science.compiled import Array, kernel
 from qsostream.science.redshift import Z_GRID, main_peaks, quantiles
+from qsostream.surveys.detections import UNIX_EPOCH_MJD
 from qsostream.surveys.profile import Survey
 
 REDSHIFT_MOVE = 0.1
 _AGN_CLASS = 2332
-_UNIX_EPOCH_MJD = 40587
 
 
 @dataclass
@@ -59,10 +59,8 @@ class _Events:
     def ids(self, topic: str, rows: Array) -> list[bytes]:
         start, keys = f"{topic} {self._model.id} ".encode(), self._changes.keys
         seen = self._seen[rows].view(f"V{self._seen.shape[1] * 8}").ravel().tolist()
-        digests = (
-            hashlib.blake2b(start + data + keys[k], digest_size=16) for k, data in zip(rows.tolist(), seen, strict=True)
-        )
-        return [digest.hexdigest().encode() for digest in digests]
+        contents = (start + data + keys[k] for k, data in zip(rows.tolist(), seen, strict=True))
+        return [hashlib.blake2b(content, digest_size=16).hexdigest().encode() for content in contents]
 
     def records(self, topic: str, rows: Array, extra: dict[str, Any]) -> list[Record]:
         schema = schema_of(topic)
@@ -82,7 +80,7 @@ class _Events:
             record = {
                 "alertId": source,
                 "diaSourceId": source,
-                "elasticcPublishTimestamp": round((self._changes.mjd[k] - _UNIX_EPOCH_MJD) * 86_400_000),
+                "elasticcPublishTimestamp": round((self._changes.mjd[k] - UNIX_EPOCH_MJD) * 86_400_000),
                 "brokerName": "qsostream",
                 "brokerVersion": version,
                 "classifierName": "qsostream-kde",
@@ -118,9 +116,7 @@ def announce(changes: Changes, summaries: Array, model: Model, elasticc: bool) -
     quantities |= {"mjd": changes.mjd, "qso_prob": scores.probability, "candidate": standing}
     numbers = {survey: number for number, survey in enumerate(dict.fromkeys(changes.surveys))}
     choices = {
-        "survey": Choice(
-            [survey.name for survey in numbers], np.array([numbers[survey] for survey in changes.surveys])
-        ),
+        "survey": Choice([survey.name for survey in numbers], np.array([numbers[own] for own in changes.surveys])),
         "features": Choice(*distinct_lists(model.classifier.features, np.isfinite(scores.features))),
         "flags": Choice(*distinct_lists(list(FLAGS), flag_matrix(quantities, scores))),
     }

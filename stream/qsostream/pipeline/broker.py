@@ -42,9 +42,8 @@ class Layout(NamedTuple):
 
     def expecting(self, partitions: int | None) -> "Layout":
         if partitions not in (None, self.partitions):
-            raise QsostreamError(
-                f"the detections topic has {self.partitions} partitions, not {partitions}; {REPARTITION}"
-            )
+            mismatch = f"{self.partitions} partitions, not {partitions}"
+            raise QsostreamError(f"the detections topic has {mismatch}; {REPARTITION}")
         return self
 
 
@@ -89,6 +88,11 @@ class Broker(Protocol):
 
     def follow(self, topic: str, from_start: bool) -> Iterator[list[bytes | None]]:
         """Committed values as they come, and an empty list at short intervals when there are none."""
+
+
+def covers(offsets: list[int], bounds: list[range]) -> bool:
+    """Whether these offsets have passed all that their partitions hold."""
+    return all(offset >= held.stop or not held for offset, held in zip(offsets, bounds, strict=True))
 
 
 def lags(broker: Broker, bounds: list[range]) -> list[int]:

@@ -31,9 +31,9 @@ def _varints(values: Array) -> Piece:
     if width <= 1:
         return zigzag.astype(np.uint8)[:, None], True
     shifted = zigzag[:, None] >> (7 * np.arange(width, dtype=np.uint64))
-    return (shifted & 127 | (shifted > 127).astype(np.uint64) << 7).astype(np.uint8), (shifted > 0) | (
-        np.arange(width) == 0
-    )
+    goes_on = (shifted > 127).astype(np.uint64) << 7
+    needed = (shifted > 0) | (np.arange(width) == 0)
+    return (shifted & 127 | goes_on).astype(np.uint8), needed
 
 
 def _raw(chunks: Sequence[bytes]) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from qsostream.pipeline.topics import DETECTIONS
 from qsostream.pipeline.worker import Worker, WorkerOptions, has_reached
 
 _PATIENCE = 60  # seconds for which a server may be away before the command gives up
+_REQUESTS_AT_ONCE = 50_000
 
 
 def _work(endpoints: Endpoints, options: WorkerOptions, parent: Connection) -> None:
@@ -40,6 +41,14 @@ def _work(endpoints: Endpoints, options: WorkerOptions, parent: Connection) -> N
             parent.send(str(error))
 
 
+def _last_words(process: Any, pipe: Connection) -> str:
+    try:
+        return str(pipe.recv())
+    except (EOFError, OSError):
+        process.join()
+        return f"a worker stopped with status {process.exitcode}; run again to resume"
+
+
 class Crew:
     def __init__(self, members: list[tuple[Any, Connection]]) -> None:
         self._members = members
@@ -47,13 +56,7 @@ class Crew:
     def check(self) -> None:
         for process, pipe in self._members:
             if pipe.poll():
-                try:
-                    raise QsostreamError(pipe.recv())
-                except (EOFError, OSError):
-                    process.join()
-                    raise QsostreamError(
-                        f"a worker stopped with status {process.exitcode}; run again to resume"
-                    ) from None
+                raise QsostreamError(_last_words(process, pipe))
 
     def wait(self, broker: Broker, deployment: Deployment, on_lag: Callable[[int], None]) -> None:
         """Until all that the detections topic now holds has been worked."""
@@ -95,7 +98,7 @@ def request_rescores(broker: Broker, deployment: Deployment) -> int:
     count = 0
     for partition in deployment.partitions():
         ids = partition.ids()
-        for start in range(0, len(ids), 50_000):
-            broker.send({DETECTIONS: rescore_requests(ids[start : start + 50_000])})
+        for start in range(0, len(ids), _REQUESTS_AT_ONCE):
+            broker.send({DETECTIONS: rescore_requests(ids[start : start + _REQUESTS_AT_ONCE])})
         count += len(ids)
     return count

@@ -39,14 +39,14 @@ def send_again(
     letters: Iterable[dict[str, Any]], broker: Broker, alerts: AlertReader, dust: DustMap | None
 ) -> tuple[int, int]:
     """Send each distinct message again. Returns how many went, and how many alerts are still unreadable."""
-    seen, sent, unreadable = set(), 0, 0
+    seen = set()
+    unreadable = 0
     for letter in letters:
         key, value = letter["key"], letter["value"]
         if (digest := hashlib.blake2b(value or b"").digest()) in seen:
             continue
         seen.add(digest)
         outcomes = alerts.message(value, key) if letter["stage"] == INGEST else []
-        failed = any(isinstance(outcome, BadAlert) for outcome in outcomes)
+        unreadable += any(isinstance(outcome, BadAlert) for outcome in outcomes)
         broker.send({DETECTIONS: alert_records(outcomes, dust) if outcomes else [(key, value)]})
-        sent, unreadable = sent + (not failed), unreadable + failed
-    return sent, unreadable
+    return len(seen) - unreadable, unreadable

@@ -18,6 +18,9 @@ from qsostream.surveys.profile import Survey, built_in_surveys, parse_survey
 log = logging.getLogger(__name__)
 
 STORE_FORMAT = 1  # of the keys, and of the outbox
+_ACTIVATE = "redis.call('SET', KEYS[2], ARGV[2]) redis.call('HSET', KEYS[1], 'model', ARGV[1], 'used:' .. ARGV[1], 1)"
+
+Settings = dict[str, str]
 
 
 class Deployment:
@@ -30,7 +33,7 @@ class Deployment:
         self._model: Model | None = None
         self._surveys: dict[str, Survey] = {}
 
-    def settings(self) -> dict[str, str]:
+    def settings(self) -> Settings:
         with self.connection.errors_named():
             found = {key.decode(): value.decode() for key, value in self._redis.hgetall(self._settings_key).items()}
         refuse_newer(f"the state in {self.connection.name}", int(found.get("format", 0)), STORE_FORMAT)
@@ -42,8 +45,11 @@ class Deployment:
             raise Unavailable(f"{self.connection.name} holds no state in {where}; has a worker run?")
         return value
 
-    def join(self, layout: Layout, model: Model, surveys: list[Survey]) -> None:
-        """Record whatever Redis does not know yet, and refuse topics that its state did not come from."""
+    def join(self, layout: Layout, model: Model, surveys: list[Survey]) -> Settings:
+        """Record whatever Redis does not know yet, and refuse topics that its state did not come from.
+
+        Returns the settings, which save `model` and `surveys` from reading them again.
+        """
         if self.connection.evicts:
             raise QsostreamError(f"{self.connection.name} may evict keys; set its maxmemory-policy to noeviction")
         wanted = {"format": str(STORE_FORMAT), "topic": layout.identity, "partitions": str(layout.partitions)}
@@ -67,14 +73,12 @@ class Deployment:
                 raise QsostreamError(f"the state was built with another profile of survey '{survey.name}'; rename it")
         if "model" not in known:
             self.activate(model)
+        return {"model": model.id} | known
 
     def activate(self, model: Model) -> None:
         """Make this the model of every worker, from its next batch."""
-        script = (
-            "redis.call('SET', KEYS[2], ARGV[2]) redis.call('HSET', KEYS[1], 'model', ARGV[1], 'used:' .. ARGV[1], 1)"
-        )
         with self.connection.errors_named():
-            self._redis.eval(script, 2, self._settings_key, self._model_key, model.id, model.content)
+            self._redis.eval(_ACTIVATE, 2, self._settings_key, self._model_key, model.id, model.content)
         self._model = model
 
     def offer(self, model: Model) -> None:
@@ -82,16 +86,14 @@ class Deployment:
         known = self.settings()
         if f"used:{model.id}" not in known:
             self.activate(model)
-        elif known["model"] != model.id:
-            log.warning(
-                "model %s has been replaced by %s, which is used; rescore can bring it back", model.id, known["model"]
-            )
+        elif (current := known["model"]) != model.id:
+            log.warning("model %s has been replaced by %s, which is used; rescore can bring it back", model.id, current)
 
     def model_id(self) -> str:
         return self._required("model")
 
-    def model(self) -> Model:
-        current = self.model_id()
+    def model(self, settings: Settings | None = None) -> Model:
+        current = settings["model"] if settings else self.model_id()
         if self._model is None or self._model.id != current:
             with self.connection.errors_named():
                 content = self._redis.get(self._model_key)
@@ -100,8 +102,8 @@ class Deployment:
             self._model = parse_model(content, f"in {self.connection.name}")
         return self._model
 
-    def surveys(self) -> dict[str, Survey]:
-        for key, text in self.settings().items():
+    def surveys(self, settings: Settings | None = None) -> dict[str, Survey]:
+        for key, text in (settings or self.settings()).items():
             if key.startswith("survey:") and (name := key.removeprefix("survey:")) not in self._surveys:
                 self._surveys[name] = parse_survey(text, self.connection.name)
         return built_in_surveys() | self._surveys

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -84,9 +84,7 @@ class Engine:
     def process(self, stored: Sequence[bytes | None], detections: Detections) -> Result:
         """`stored` has the state of each distinct object, in the order in which the messages first name them."""
         blobs = dict(zip(dict.fromkeys(detections.object_ids), stored, strict=True))
-        detections = Detections(
-            detections.object_ids, list(detections.surveys), detections.headers, detections.measurements
-        )
+        detections = replace(detections, surveys=list(detections.surveys))  # requests get their survey filled in
         admitted, refusals = self._admit(detections, blobs)
         counts = Counter({SKIPPED: len(detections) - len(admitted) - len(refusals)})
         ids, order, firsts = group_by_object([detections.object_ids[k] for k in admitted.tolist()])
@@ -108,7 +106,7 @@ class Engine:
         states.curves, history, changed = advance(states.curves, summaries["measures"], rules, points, firsts, wanted)
         summaries["measures"] = history[lasts]
         times = arrivals.newest()
-        asks = np.diff(arrivals.measurements.starts) == 0
+        asks = np.diff(arrivals.measurements.starts) == 0  # requests to rescore
         _follow_objects(summaries, firsts, arrivals.headers, times, changed, asks, int(self.model.id, 16))
 
         empty = (np.diff(points.starts) == 0) & ~asks
@@ -121,7 +119,6 @@ class Engine:
             return {}
         keys = [arrivals.object_ids[k].encode() for k in rows.tolist()]
         surveys = [self.surveys[arrivals.surveys[k]] for k in rows.tolist()]
-        changes = Changes(
-            owners[rows], keys, surveys, arrivals.headers.take(rows), times[rows], history.take(rows, axis=0)
-        )
+        headers = arrivals.headers.take(rows)
+        changes = Changes(owners[rows], keys, surveys, headers, times[rows], history.take(rows, axis=0))
         return announce(changes, summaries, self.model, self.elasticc)

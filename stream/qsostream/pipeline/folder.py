@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from qsostream.errors import QsostreamError, refuse_newer
+from qsostream.files import locked, try_lock, write_whole
 from qsostream.pipeline.broker import Batch, Fenced, Layout, Place
-from qsostream.pipeline.folder_files import Segment, TopicFolder, container, locked, write_whole
+from qsostream.pipeline.folder_files import Segment, TopicFolder, container
 from qsostream.pipeline.topics import (
     DEFAULT_PARTITIONS,
     DETECTIONS,
@@ -86,9 +87,8 @@ class FolderBroker:
                     shares[partition_of(key, partitions)].append(value)
                 else:
                     files.append((value or b"", partition_of(key, partitions), 1, ".bin"))
-            files += [
-                (container(schema, values), partition, len(values), ".avro") for partition, values in shares.items()
-            ]
+            for partition, values in shares.items():
+                files.append((container(schema, values), partition, len(values), ".avro"))
             for content, partition, count, suffix in files:
                 name = f"{uuid.uuid4().hex}.staged"
                 (folder / name).write_bytes(content)
@@ -173,10 +173,9 @@ def _living(members: Path) -> list[Path]:
     with locked(members):
         for path in sorted(members.iterdir()):
             with path.open("rb") as member:
-                try:
-                    fcntl.flock(member, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if try_lock(member.fileno()):
                     path.unlink()
-                except BlockingIOError:
+                else:
                     living.append(path)
     return living
 

@@ -4,27 +4,24 @@ Files appear by rename, so every one that can be seen is whole. Bytes that are n
 topic's schema, such as a dead letter sent again, go in a `.bin` file of their own.
 """
 
-import fcntl
 import hashlib
 import io
 import itertools
 import json
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import fastavro
 
+from qsostream.files import locked
 from qsostream.pipeline.columnar import encode_value
 from qsostream.pipeline.topics import HEADER_BYTES, Schema, header_of
+from qsostream.surveys.avro_framing import CONTAINER_MAGIC, CONTAINER_METADATA, SYNC_BYTES
 
 _NAME = re.compile(r"(\d{3,})-(\d{12})-(\d+)\.(avro|bin)")
-_MAGIC = b"Obj\x01"
 _LENGTHS = "qsostream.lengths"  # lets records be cut apart without decoding them
-_METADATA = {"type": "map", "values": "bytes"}
 
 
 class Segment(NamedTuple):
@@ -34,42 +31,24 @@ class Segment(NamedTuple):
     name: str
 
 
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Hold the lock of a folder. The system releases it if the process dies."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Replace a file in one step."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    draft.write_bytes(content)
-    draft.replace(path)
-
-
 def container(schema: Schema, values: list[bytes]) -> bytes:
     bodies = [value[HEADER_BYTES:] for value in values]
     lengths = json.dumps(list(map(len, bodies)), separators=(",", ":")).encode()
     metadata = {"avro.schema": json.dumps(schema.plain).encode(), "avro.codec": b"null", _LENGTHS: lengths}
     block = b"".join(bodies)
-    sync = hashlib.blake2b(lengths, digest_size=16).digest()
+    sync = hashlib.blake2b(lengths, digest_size=SYNC_BYTES).digest()
     sizes = encode_value("long", len(bodies)) + encode_value("long", len(block))
-    return b"".join((_MAGIC, encode_value(_METADATA, metadata), sync, sizes, block, sync))
+    return b"".join((CONTAINER_MAGIC, encode_value(CONTAINER_METADATA, metadata), sync, sizes, block, sync))
 
 
 def _container_values(content: bytes, schema: Schema) -> list[bytes | None]:
-    packet = io.BytesIO(content)
-    blocks = fastavro.block_reader(packet)
+    blocks: Any = fastavro.block_reader(io.BytesIO(content))
     if _LENGTHS not in blocks.metadata:  # another tool wrote it
-        return [schema.encode(record) for record in fastavro.reader(io.BytesIO(content), schema.parsed)]  # type: ignore[arg-type]
+        records: Any = fastavro.reader(io.BytesIO(content), schema.parsed)
+        return [schema.encode(record) for record in records]
     written = json.loads(blocks.metadata["avro.schema"])
     header = schema.header if written == schema.plain else header_of(written)
-    data = b"".join(block.bytes_.read() for block in blocks)  # type: ignore[attr-defined]
+    data = b"".join(block.bytes_.read() for block in blocks)
     ends = list(itertools.accumulate(json.loads(blocks.metadata[_LENGTHS])))
     if ends[-1] != len(data):
         raise ValueError("the records do not fill the file")

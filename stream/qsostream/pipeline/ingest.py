@@ -4,6 +4,7 @@ The outside cluster cannot join a transaction on ours. So the offset reached in 
 is committed on our broker, in the same transaction as the detections that it gave.
 """
 
+import functools
 import hashlib
 import logging
 import re
@@ -12,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from qsostream.errors import QsostreamError
-from qsostream.pipeline.broker import Batch, Broker, Fenced, Place, Publisher
+from qsostream.pipeline.broker import Batch, Broker, Fenced, Place, Publisher, covers
 from qsostream.pipeline.dead_letters import INGEST, dead_letter
 from qsostream.pipeline.kafka_client import TIMEOUT, Cluster
 from qsostream.pipeline.kafka_reader import KafkaReader
@@ -64,9 +65,8 @@ class Ingest(Service[IngestLane]):
 
     def _holds_alerts(self, topic: str) -> bool:
         """Never our own topics or Kafka's, which a broad pattern can match on a shared cluster."""
-        return (
-            bool(self._pattern.match(topic)) and topic.rpartition(".")[2] not in TOPICS and not topic.startswith("__")
-        )
+        is_internal = topic.rpartition(".")[2] in TOPICS or topic.startswith("__")
+        return bool(self._pattern.match(topic)) and not is_internal
 
     def _places(self) -> list[Place]:
         with self._source.errors_named():
@@ -86,12 +86,9 @@ class Ingest(Service[IngestLane]):
         return committed if committed is not None and held.start <= committed <= held.stop else held.start
 
     def claim(self, place: Place) -> IngestLane:
-        publisher = self._broker.publisher(self._ledger(place), 0)
-        lane = IngestLane(
-            self._resume_at(place, publisher.committed),
-            lambda: self._broker.publisher(self._ledger(place), 0),
-            publisher,
-        )
+        open_publisher = functools.partial(self._broker.publisher, self._ledger(place), 0)
+        publisher = open_publisher()
+        lane = IngestLane(self._resume_at(place, publisher.committed), open_publisher, publisher)
         self._active.add(place)
         return lane
 
@@ -133,4 +130,4 @@ class Ingest(Service[IngestLane]):
             self.lanes[place].offset if place in self.lanes else mark or 0
             for place, mark in zip(places, marks, strict=True)
         ]
-        return all(own >= held.stop or not held for own, held in zip(reached, self._source.bounds(places), strict=True))
+        return covers(reached, self._source.bounds(places))

@@ -35,6 +35,7 @@ from qsostream.pipeline.topics import (
     schema_of,
 )
 from qsostream.surveys.alert_schemas import Registry
+from qsostream.surveys.avro_framing import WIRE_HEADER_BYTES, wire_header, wire_schema_id
 
 # Detections are kept for ever because lost state is rebuilt from them; the rare events, because they are small.
 _KEPT_FOR_EVER = (DETECTIONS, CANDIDATES, PHOTOZ, DEAD_LETTERS)
@@ -53,24 +54,22 @@ class Framing:
 
     def _wire_header(self, topic: str) -> bytes:
         if self._registry:
-            return b"\0" + self._registry.register(f"{self._prefix}{topic}-value", schema_of(topic).plain).to_bytes(4)
+            return wire_header(self._registry.register(f"{self._prefix}{topic}-value", schema_of(topic).plain))
         return b"" if topic == ELASTICC else schema_of(topic).header  # ELAsTiCC's readers expect a bare body
 
-    def _look_up(self, wire_header: bytes) -> bytes:
-        schema = self._registry and self._registry.schema(int.from_bytes(wire_header[1:]))
-        return header_of(schema) if schema else wire_header
+    def _look_up(self, schema_id: int) -> bytes:
+        schema = self._registry and self._registry.schema(schema_id)
+        return header_of(schema) if schema else wire_header(schema_id)
 
     def unframe(self, value: bytes | None) -> bytes | None:
-        if self._registry and value and value[0] == 0 and len(value) > 5:
-            return self._own_header(value[:5]) + value[5:]
+        if self._registry and value and (schema_id := wire_schema_id(value)) is not None:
+            return self._own_header(schema_id) + value[WIRE_HEADER_BYTES:]
         return value
 
     def received(self, topic: str, value: bytes | None) -> bytes | None:
-        return (
-            schema_of(topic).header + (value or b"")
-            if topic == ELASTICC and not self._registry
-            else self.unframe(value)
-        )
+        if topic == ELASTICC and not self._registry:
+            return schema_of(topic).header + (value or b"")
+        return self.unframe(value)
 
 
 class KafkaBroker:
@@ -100,7 +99,8 @@ class KafkaBroker:
             requests = self.cluster.admin.create_topics(wanted, request_timeout=TIMEOUT) if wanted else {}
         for request in requests.values():
             self.cluster.answer(request, harmless=KafkaError.TOPIC_ALREADY_EXISTS)
-        for _ in range(10 * TIMEOUT * bool(wanted)):
+        deadline = time.monotonic() + TIMEOUT
+        while wanted and time.monotonic() < deadline:
             with contextlib.suppress(Unavailable):
                 self.cluster.bounds([Place(topic.topic, p) for topic in wanted for p in range(partitions)])
                 return
@@ -208,7 +208,8 @@ class KafkaPublisher:
     """A transactional id for each partition, so that a new owner at once aborts what the last one left open."""
 
     def __init__(self, broker: KafkaBroker, group: str, place: Place) -> None:
-        self._broker, self._place, cluster = broker, place, broker.cluster
+        self._broker, self._place = broker, place
+        cluster = broker.cluster
         identity = {
             "transactional.id": f"{group}.{place.partition}",
             "transaction.timeout.ms": 1000 * _TRANSACTION_SECONDS,

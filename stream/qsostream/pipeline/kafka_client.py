@@ -21,19 +21,28 @@ _HOPELESS = ("AUTHORIZATION", "INVALID_ARG", "TOO_LARGE", "INVALID_REPLICATION",
 _PROTOCOLS = {"kafka": "PLAINTEXT", "kafkas": "SSL"}
 
 
-def is_kafka(url: str) -> bool:
-    return url.partition("://")[0] in _PROTOCOLS and "://" in url
+def split_topic(url: str) -> tuple[str, str]:
+    """A cluster's URL, and the topic that may follow it.
+
+    >>> split_topic("kafka://user:a/b@host:9092/alerts"), split_topic("kafka://host:9092")
+    (('kafka://user:a/b@host:9092', 'alerts'), ('kafka://host:9092', ''))
+    """
+    scheme, separator, rest = url.partition("://")
+    account, at, location = rest.rpartition("@")
+    servers, _, topic = location.partition("/")
+    return scheme + separator + account + at + servers, topic
 
 
 class Cluster:
     """`kafka://[user:password@]host:port[,host:port]`, or `kafkas://` for TLS. Options go to librdkafka."""
 
     def __init__(self, url: str, options: Mapping[str, str]) -> None:
-        if not is_kafka(url):
+        scheme, separator, rest = url.partition("://")
+        if scheme not in _PROTOCOLS or not separator:
             raise QsostreamError(f"'{without_secrets(url)}' is not a Kafka URL such as kafka://host:9092")
-        scheme, _, rest = url.partition("://")
         account, _, servers = rest.rpartition("@")
-        self.name, self._trouble = f"Kafka at {without_secrets(url)}", ""
+        self.name = f"Kafka at {without_secrets(url)}"
+        self._trouble = ""
         self._settings: dict[str, Any] = {
             "bootstrap.servers": servers.rstrip("/"),
             "security.protocol": _PROTOCOLS[scheme],
@@ -55,14 +64,7 @@ class Cluster:
     def _client(self, kind: Any, defaults: dict[str, Any], essential: dict[str, Any]) -> Any:
         # librdkafka writes to stderr itself; its errors come back through error_cb, unless debugging is asked for.
         quiet = {} if "debug" in self.options else {"log_level": 0}
-        settings = {
-            "reconnect.backoff.max.ms": 1000,
-            **quiet,
-            **defaults,
-            **self._settings,
-            **self.options,
-            **essential,
-        }
+        settings = {"reconnect.backoff.max.ms": 1000} | quiet | defaults | self._settings | self.options | essential
         try:
             return kind(settings | {"error_cb": self._note})
         except KafkaException as error:
@@ -87,13 +89,14 @@ class Cluster:
             "message.max.bytes": MAX_RECORD_BYTES,
             "retry.backoff.ms": 20,
         }
-        return self._client(
-            Producer, defaults, {"enable.idempotence": True, "partitioner": "consistent_random", **essential}
-        )
+        fixed = {"enable.idempotence": True, "partitioner": "consistent_random"}
+        return self._client(Producer, defaults, fixed | essential)
 
     def consumer(self, group: str, essential: dict[str, Any] | None = None) -> Any:
-        defaults = {"fetch.wait.max.ms": 50, "fetch.queue.backoff.ms": 10, "queued.min.messages": 10_000}
-        defaults |= {
+        defaults = {
+            "fetch.wait.max.ms": 50,
+            "fetch.queue.backoff.ms": 10,
+            "queued.min.messages": 10_000,
             "session.timeout.ms": 10_000,
             "heartbeat.interval.ms": 1000,
             "topic.metadata.refresh.interval.ms": 10_000,

@@ -28,9 +28,8 @@ class KafkaReader:
         self.assigned: frozenset[Place] | None = None
         self._failure: KafkaError | None = None
         self._fetcher = cluster.consumer(group, {"enable.partition.eof": True, "auto.offset.reset": "error"})
-        self._member = cluster.consumer(
-            group, {"partition.assignment.strategy": "roundrobin", "group.protocol": "classic"}
-        )
+        sharing = {"partition.assignment.strategy": "roundrobin", "group.protocol": "classic"}
+        self._member = cluster.consumer(group, sharing)
         self._member.subscribe([subscription], on_assign=self._on_assign, on_lost=self._on_lost)
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._stay_in_group, daemon=True)

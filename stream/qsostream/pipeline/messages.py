@@ -154,9 +154,8 @@ def decode_detections(values: Sequence[bytes | None], surveys: dict[str, Survey]
     headers[list(_PLACE.names or ())] = fixed
     headers["source_id"] = source_ids
     starts = run_starts(list(map(len, rows))) // _ROW_BYTES
-    detections = Detections(
-        list(ids), list(names), headers, Curves(np.frombuffer(bytearray().join(rows), MEASUREMENT), starts)
-    )
+    measurements = Curves(np.frombuffer(bytearray().join(rows), MEASUREMENT), starts)
+    detections = Detections(list(ids), list(names), headers, measurements)
     sound = np.array(places, np.int64)
     if impossible := _impossible(detections, surveys):
         refusals |= {places[k]: reason for k, reason in impossible.items()}

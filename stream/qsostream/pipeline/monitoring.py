@@ -33,9 +33,7 @@ class _ServiceCollector(Collector):
             labels = ["kind"] if kind else []
             family = CounterMetricFamily(f"qsostream_{name}", f"{name} since this process started", labels=labels)
             families.setdefault(name, family).add_metric([kind], count)
-        offsets = GaugeMetricFamily(
-            "qsostream_offset", "Next offset of each partition held", labels=["topic", "partition"]
-        )
+        offsets = GaugeMetricFamily("qsostream_offset", "Next offset of each partition", labels=["topic", "partition"])
         for place, lane in dict(self._service.lanes).items():
             offsets.add_metric([place.topic, str(place.partition)], lane.offset)
         healthy = GaugeMetricFamily("qsostream_healthy", "1 unless waiting for a server", not complaint(self._service))

@@ -11,9 +11,7 @@ def pack_outbox(outgoing: Outgoing) -> bytes:
     """A count, then for each record its topic and the sizes of its key and value, then all their bytes."""
     parts = [part for records in outgoing.values() for record in records for part in record]
     index = np.empty((len(parts) // 2, 3), "<i4")
-    index[:, 0] = np.repeat(
-        [TOPICS.index(topic) for topic in outgoing], [len(records) for records in outgoing.values()]
-    )
+    index[:, 0] = np.repeat([TOPICS.index(topic) for topic in outgoing], list(map(len, outgoing.values())))
     index[:, 1:] = np.reshape([_NULL if part is None else len(part) for part in parts], (-1, 2))
     return b"".join((len(index).to_bytes(4, "little"), index.tobytes(), *filter(None, parts)))
 

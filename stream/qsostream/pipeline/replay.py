@@ -17,6 +17,7 @@ from qsostream.surveys.rubin_rehearsal import RubinAlertWriter
 from qsostream.surveys.timeline import Timeline
 
 _TICK = 0.05  # seconds
+_ALERTS_AT_ONCE = 500  # an alert is a hundred times the size of its visit
 
 Sender = Callable[[Detections], int]  # returns how many messages it sent
 
@@ -72,8 +73,8 @@ def rubin_sender(broker: Broker, topic: str, partitions: int | None, schemas: Al
 
     def send(detections: Detections) -> int:
         sent = 0
-        for start in range(0, len(detections), 500):  # an alert is a hundred times the size of its visit
-            alerts = writer.alerts(detections.take(np.arange(start, min(start + 500, len(detections)))))
+        for start in range(0, len(detections), _ALERTS_AT_ONCE):
+            alerts = writer.alerts(detections.take(np.arange(start, min(start + _ALERTS_AT_ONCE, len(detections)))))
             broker.send({topic: [(None, alert) for alert in alerts]})  # unkeyed, as Rubin's are
             sent += len(alerts)
         return sent

@@ -44,7 +44,8 @@ class Service(ABC, Generic[OwnLane]):
         self._pool = ThreadPoolExecutor(8)
         self._publishing: dict[Place, Future[None]] = {}
         self._sizes: dict[Place, int] = {}
-        self._next_upkeep, self._counting = 0.0, threading.Lock()
+        self._next_upkeep = 0.0
+        self._counting = threading.Lock()
 
     @abstractmethod
     def claim(self, place: Place) -> OwnLane:

@@ -43,15 +43,16 @@ def _unseen() -> bytes:
 
 
 _UNSEEN = _unseen()
-_START = _UNSEEN[:3]
+_START = _MAGIC + bytes([STATE_FORMAT])
+_SURVEY = slice(len(_START), len(_START) + SUMMARY["survey"].itemsize)
 _SUMMARY_BYTES = SUMMARY.itemsize
 _POINT_BYTES = POINT.itemsize
 
 
 def _check(name: str, blob: bytes) -> None:
     if not blob.startswith(_START) or len(blob) < _SUMMARY_BYTES or (len(blob) - _SUMMARY_BYTES) % _POINT_BYTES:
-        if blob.startswith(_MAGIC) and len(blob) > 2:
-            refuse_newer(f"the state of object {name!r}", blob[2], STATE_FORMAT)
+        if blob.startswith(_MAGIC) and len(blob) > len(_MAGIC):
+            refuse_newer(f"the state of object {name!r}", blob[len(_MAGIC)], STATE_FORMAT)
         raise QsostreamError(f"the state of object {name!r} in Redis is damaged")
 
 
@@ -64,28 +65,27 @@ class States:
     @classmethod
     def unpack(cls, ids: list[str], stored: Sequence[bytes | None]) -> "States":
         """None stands for an object that has not been seen."""
-        size = SUMMARY.itemsize
         blobs = [memoryview(blob or _UNSEEN) for blob in stored]
         for name, blob in zip(ids, stored, strict=True):
             _check(name, blob or _UNSEEN)
-        summaries = np.frombuffer(bytearray().join([blob[:size] for blob in blobs]), SUMMARY)
-        points = np.frombuffer(bytearray().join([blob[size:] for blob in blobs]), POINT)
-        return cls(ids, summaries, Curves(points, run_starts([len(blob) - size for blob in blobs]) // POINT.itemsize))
+        summaries = np.frombuffer(bytearray().join([blob[:_SUMMARY_BYTES] for blob in blobs]), SUMMARY)
+        points = np.frombuffer(bytearray().join([blob[_SUMMARY_BYTES:] for blob in blobs]), POINT)
+        starts = run_starts([len(blob) - _SUMMARY_BYTES for blob in blobs]) // _POINT_BYTES
+        return cls(ids, summaries, Curves(points, starts))
 
     def pack(self) -> list[bytes]:
         summaries = self.summaries.view(np.uint8).data
         points = self.curves.points.view(np.uint8).data
-        size = SUMMARY.itemsize
-        starts = (self.curves.starts * POINT.itemsize).tolist()
+        starts = (self.curves.starts * _POINT_BYTES).tolist()
         return [
-            b"".join((summaries[k * size : (k + 1) * size], points[starts[k] : starts[k + 1]]))
+            b"".join((summaries[k * _SUMMARY_BYTES : (k + 1) * _SUMMARY_BYTES], points[starts[k] : starts[k + 1]]))
             for k in range(len(self.ids))
         ]
 
     @staticmethod
     def survey_of(name: str, blob: bytes) -> str:
         _check(name, blob)
-        return blob[3:35].rstrip(b"\0").decode(errors="replace")
+        return blob[_SURVEY].rstrip(b"\0").decode(errors="replace")
 
     @property
     def survey_names(self) -> list[str]:

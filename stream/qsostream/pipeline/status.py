@@ -8,7 +8,7 @@ from qsostream.pipeline.broker import Broker, lags
 from qsostream.pipeline.deployment import Deployment
 from qsostream.pipeline.engine import OUTCOMES, UNUSABLE
 from qsostream.pipeline.subscription import read_topic
-from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, DEAD_LETTERS, DETECTIONS, PHOTOZ
+from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, EVENT_TOPICS
 from qsostream.pipeline.worker import MESSAGES
 
 
@@ -21,7 +21,7 @@ def totals(deployment: Deployment) -> dict[str, Any]:
         "objects": sum(own.objects for own in progress),
         "candidates": sum(own.candidates for own in progress),
         **{name: counts[name] for name in (MESSAGES, *OUTCOMES, UNUSABLE, "expired")},
-        "events": {topic: counts[f"events:{topic}"] for topic in (CLASSIFICATIONS, CANDIDATES, PHOTOZ)},
+        "events": {topic: counts[f"events:{topic}"] for topic in EVENT_TOPICS},
     }
 
 
@@ -32,6 +32,8 @@ def status(deployment: Deployment, broker: Broker | None, seconds: float) -> dic
     now, elapsed = totals(deployment), time.monotonic() - start
     now["messages_per_second"] = round((now[MESSAGES] - before[MESSAGES]) / elapsed, 1)
     now["events_per_second"] = round((sum(now["events"].values()) - sum(before["events"].values())) / elapsed, 1)
-    now["lag"] = lags(broker, broker.bounds(DETECTIONS)) if broker else None
-    now["dead_letters_kept"] = sum(1 for _ in read_topic(broker, DEAD_LETTERS, True, 0)) if broker else None
+    now["lag"] = now["dead_letters_kept"] = None
+    if broker:
+        now["lag"] = lags(broker, broker.bounds(DETECTIONS))
+        now["dead_letters_kept"] = sum(1 for _ in read_topic(broker, DEAD_LETTERS, from_start=True, until_idle=0))
     return now

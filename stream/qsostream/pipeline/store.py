@@ -125,11 +125,9 @@ class PartitionStore:
 
     def expire(self, claim: Claim, seconds: float) -> None:
         """Forget some of the objects that no message has named for so long. The outbox must be empty."""
+        latest = time.time() - seconds - 1  # the stored clock is in whole seconds
         with self._connection.errors_named():
-            ids = [
-                name.decode()
-                for name in self._redis.zrangebyscore(self._seen, 0, time.time() - seconds - 1, 0, 10 * _PAGE)
-            ]
+            ids = [name.decode() for name in self._redis.zrangebyscore(self._seen, 0, latest, 0, 10 * _PAGE)]
         if ids and claim.offset is not None:
             self._write(claim, claim.offset, b"", {"expired": len(ids)}, ids, "x" * len(ids), [])
 
@@ -138,10 +136,8 @@ class PartitionStore:
             names = [name for name in self._redis.hkeys(self._progress) if name.startswith(b"count:")]
             offset, *values = self._redis.hmget(self._progress, ["offset", *names])
             sizes = self._redis.zcard(self._seen), self._redis.scard(self._candidates)
-        counts = Counter(
-            {name.decode().removeprefix("count:"): int(value or 0) for name, value in zip(names, values, strict=True)}
-        )
-        return Progress(offset and int(offset), counts, *sizes)
+        counts = {key.decode().removeprefix("count:"): int(n or 0) for key, n in zip(names, values, strict=True)}
+        return Progress(offset and int(offset), Counter(counts), *sizes)
 
     def ids(self) -> list[str]:
         with self._connection.errors_named():

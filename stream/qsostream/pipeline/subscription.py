@@ -8,7 +8,7 @@ from typing import Any
 
 from qsostream.errors import QsostreamError
 from qsostream.pipeline.broker import Broker
-from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, PHOTOZ, TOPICS, schema_of
+from qsostream.pipeline.topics import EVENT_TOPICS, TOPICS, schema_of
 
 log = logging.getLogger(__name__)
 
@@ -29,10 +29,11 @@ class Filters:
                 return False
         if event.get("status") == "retracted":
             return True
-        z, least = event["z_phot"], self.min_prob
+        z = event["z_phot"]  # a float32, hence the margins
+        too_unlikely = self.min_prob is not None and event["qso_prob"] < self.min_prob
         too_near = self.min_z is not None and (z is None or z < self.min_z - 1e-6)
         too_far = self.max_z is not None and (z is None or z > self.max_z + 1e-6)
-        return not (too_near or too_far or (least is not None and event["qso_prob"] < least))
+        return not (too_near or too_far or too_unlikely)
 
 
 def read_topic(
@@ -42,7 +43,7 @@ def read_topic(
     if topic not in TOPICS:
         raise QsostreamError(f"'{topic}' is not a topic; the topics are {', '.join(TOPICS)}")
     filters = None if filters == Filters() else filters
-    if filters and topic not in (CLASSIFICATIONS, CANDIDATES, PHOTOZ):
+    if filters and topic not in EVENT_TOPICS:
         raise QsostreamError(f"the records of {topic} have no probability or redshift to filter on")
     return _records(broker.follow(topic, from_start), topic, until_idle, filters)
 

@@ -17,12 +17,15 @@ import fastavro
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 from qsostream.errors import QsostreamError
+from qsostream.surveys.avro_framing import wire_schema_id
 
 DETECTIONS = "detections"
 CLASSIFICATIONS = "classifications"
 CANDIDATES = "candidates"
 PHOTOZ = "photoz"
-DEAD_LETTERS, ELASTICC = "dead-letters", "elasticc"
+DEAD_LETTERS = "dead-letters"
+ELASTICC = "elasticc"
+EVENT_TOPICS = (CLASSIFICATIONS, CANDIDATES, PHOTOZ)
 _SCHEMA_FILES = {
     DETECTIONS: "detection",
     CLASSIFICATIONS: "classification",
@@ -71,8 +74,8 @@ def check_header(value: bytes | None, header: bytes) -> None:
         raise ValueError("the message is null" if value is None else "the message is empty")
     if len(value) <= HEADER_BYTES:
         raise ValueError(f"the message is too short ({len(value)} bytes)")
-    if value[0] == 0:
-        raise ValueError(f"unknown schema id {int.from_bytes(value[1:5])} in Confluent framing; is --registry set?")
+    if (schema_id := wire_schema_id(value)) is not None:
+        raise ValueError(f"unknown schema id {schema_id} in Confluent framing; is --registry set?")
     if not value.startswith(MARKER):
         raise ValueError("the message is not in Avro's single-object encoding")
     if not value.startswith(header):

@@ -15,7 +15,7 @@ import numpy as np
 
 from qsostream.errors import QsostreamError
 from qsostream.model.file import Model, default_model
-from qsostream.pipeline.broker import WORKERS, Batch, Broker, Place, Publisher, lags
+from qsostream.pipeline.broker import WORKERS, Batch, Broker, Layout, Place, Publisher, covers, lags
 from qsostream.pipeline.dead_letters import WORKER, dead_letter
 from qsostream.pipeline.deployment import Deployment
 from qsostream.pipeline.engine import REFUSED, SKIPPED, Engine
@@ -30,7 +30,7 @@ from qsostream.surveys.profile import Survey
 log = logging.getLogger(__name__)
 
 MESSAGES = "messages"
-BATCH_SIZE = 2000
+BATCH_SIZE = 1000
 
 
 @dataclass
@@ -76,15 +76,16 @@ class Worker(Service[WorkerLane]):
         self._engine = Engine(deployment.model(), deployment.surveys(), options.catch_up, options.elasticc)
         super().__init__(broker.reader(WORKERS), options.batch_size)
 
-    def _rejoin(self) -> None:
+    def _rejoin(self, layout: Layout) -> None:
         """Restore the shared settings if Redis lost them, and take up a new model or survey."""
-        self._deployment.join(self._layout, self._engine.model, list(self._engine.surveys.values()))
-        self._engine.model = self._deployment.model()
-        self._engine.surveys = self._deployment.surveys()
+        settings = self._deployment.join(layout, self._engine.model, list(self._engine.surveys.values()))
+        self._engine.model = self._deployment.model(settings)
+        self._engine.surveys = self._deployment.surveys(settings)
 
     def upkeep(self) -> None:
-        self._rejoin()
-        self._deployment.join(self._broker.layout(), self._engine.model, [])
+        self._rejoin(self._layout)
+        if (layout := self._broker.layout()) != self._layout:
+            self._rejoin(layout)  # which refuses it, and says why
         for lane in self.lanes.values():
             lane.store.verify(lane.claim)
             if self._options.expire_seconds:
@@ -128,10 +129,10 @@ class Worker(Service[WorkerLane]):
         outgoing: Outgoing = {**result.events, DEAD_LETTERS: letters, DETECTIONS: list(strays)}
         result.counts.update({MESSAGES: len(batch.values), SKIPPED: len(strays), REFUSED: len(letters)})
         result.counts.update({f"events:{topic}": len(records) for topic, records in result.events.items()})
-        return (result.states, {topic: records for topic, records in outgoing.items() if records}, result.counts)
+        return result.states, {topic: records for topic, records in outgoing.items() if records}, result.counts
 
     def handle(self, lane: WorkerLane, batch: Batch) -> Callable[[], None]:
-        self._rejoin()
+        self._rejoin(self._layout)
         published = lane.publisher.committed or 0
         if lane.offset < published:
             old, batch = batch.split(min(published, batch.next_offset))
@@ -157,6 +158,4 @@ class Worker(Service[WorkerLane]):
 def has_reached(broker: Broker, deployment: Deployment, bounds: list[range]) -> bool:
     """Whether both the published events and the stored states cover these offsets."""
     stored = [deployment.partition(number).progress().offset or 0 for number in range(len(bounds))]
-    return not any(lags(broker, bounds)) and all(
-        own >= held.stop or not held for own, held in zip(stored, bounds, strict=True)
-    )
+    return not any(lags(broker, bounds)) and covers(stored, bounds)

@@ -28,6 +28,12 @@ MOST_ROWS_WITH_VECTORS = 50_000  # PDFs and bins take 6 kB a row, eight times th
 _DOUBLES = ("ra", "dec", "last_mjd", "star_dens", "qso_dens")
 
 
+def origin_of(catalog: Catalog) -> str:
+    if not catalog["simulated"].any():
+        return "real"
+    return "simulated" if catalog["simulated"].all() else "partly simulated"
+
+
 def _joined_names(names: list[str], chosen: Array) -> Array:
     lists, codes = distinct_lists(names, chosen)
     return np.array([" ".join(own) for own in lists], object)[codes]
@@ -35,7 +41,7 @@ def _joined_names(names: list[str], chosen: Array) -> Array:
 
 def _photometry(states: States, surveys: list[Survey]) -> Catalog:
     measures = np.ascontiguousarray(states.summaries["measures"])
-    (errors, walks) = band_details(states.curves, measures, rules_of(surveys))
+    errors, walks = band_details(states.curves, measures, rules_of(surveys))
     columns = {}
     for number, band in enumerate(BANDS):
         columns[f"A_{band}_err"], columns[f"gamma_{band}_err"] = errors[:, number].T
@@ -70,16 +76,13 @@ def _redshifts(redshifts: Redshifts, quantities: Quantities, matches: Catalog) -
     columns = redshifts.estimates(best) | {"z_phot_pdf": best}
     infrared = infrared_colours(quantities, matches["J"], matches["H"], matches["KS"])
     for name, pdfs in redshifts.paper_pdfs(quantities, infrared).items():
-        columns |= {
-            f"photoz_{name}_{part}": v
-            for part, v in zip(("best", "low", "high", "prob"), main_peaks(pdfs).T, strict=True)
-        }
+        for part, values in zip(("best", "low", "high", "prob"), main_peaks(pdfs).T, strict=True):
+            columns[f"photoz_{name}_{part}"] = values
         columns[f"photoz_{name}_pdf"] = pdfs
     added = columns["photoz_added_max_bin"] = columns["photoz_added_best"]
     columns["photoz_added_max"] = columns["photoz_added_pdf"].max(axis=1)
-    return columns | {
-        "gi_sigma": redshifts.gi_sigma(quantities, np.where(np.isnan(added), columns["photoz_ugriz_best"], added))
-    }
+    columns["gi_sigma"] = redshifts.gi_sigma(quantities, np.where(np.isnan(added), columns["photoz_ugriz_best"], added))
+    return columns
 
 
 def _compact(name: str, values: Array) -> Array:
@@ -113,7 +116,8 @@ def catalog_rows(
 
 def load_kernels(model: Model) -> None:
     """Compile the kernels of a catalog, or read them from the cache, ahead of need."""
-    stage, times = model.classifier.stages[-1], np.arange(10.0)
+    stage = model.classifier.stages[-1]
+    times = np.arange(10.0)
     stage.densities[0].log_density(stage.quasars[:1].astype(float))
     catalog_rows(States.unpack([], []), model, {})
     quantiles(np.zeros((0, 1), np.float32))

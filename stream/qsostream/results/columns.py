@@ -7,7 +7,7 @@ from qsostream.model.features import COLOURS
 from qsostream.model.flags import FLAGS
 from qsostream.science.points import BANDS, SDSS_BANDS
 from qsostream.science.redshift import Z_GRID, Z_STEP
-from qsostream.surveys.external import SPECTRA_EXTRAS
+from qsostream.surveys.external import SPECTRA_EXTRAS, SPECTRA_TEXTS
 
 
 class Column(NamedTuple):
@@ -33,6 +33,7 @@ _GRID = f"probability in {len(Z_GRID)} bins of {Z_STEP}, centred from {Z_GRID[0]
 _WALKS = ("g", "r", "gri")
 _BINS = "in each of 18 redshift bins from 0.4 to 4.0"
 
+TEXT_COLUMNS = ("id", *SPECTRA_TEXTS, "features", "flags", "survey", "model_id")
 COLUMNS: dict[str, Column] = {
     "id": Column("", "The object's id in its survey"),
     "ra": Column("deg", "Right ascension, J2000"),

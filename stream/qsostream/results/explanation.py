@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qsostream.errors import QsostreamError
-from qsostream.model.features import fitted_bands_needed
+from qsostream.model.candidacy import THRESHOLD
+from qsostream.model.features import COLOURS, SLOPES, fitted_bands_needed
 from qsostream.model.file import Model
 from qsostream.model.flags import FLAGS
 from qsostream.pipeline.deployment import Deployment
@@ -56,13 +57,12 @@ class Explanation:
     surveys: dict[str, Survey]
 
     def __post_init__(self) -> None:
-        self.row: dict[str, Any] = {
-            name: v[0] for name, v in catalog_rows(self.state, self.model, self.surveys).items()
-        }
+        catalog = catalog_rows(self.state, self.model, self.surveys)
+        self.row: dict[str, Any] = {name: values[0] for name, values in catalog.items()}
         self.bands = judged_bands(self.state.curves.points)
         self.survey = self.surveys[self.row["survey"]]
 
-    def why_unscored(self) -> str:
+    def _why_unscored(self) -> str:
         needed = [band for band in fitted_bands_needed(self.model.classifier.features) if band in self.survey.bands]
         if any(np.isfinite(self.row[f"A_{band}"]) for band in needed):
             return "none of the model's features can be measured"
@@ -74,30 +74,29 @@ class Explanation:
     def verdict(self) -> str:
         row = self.row
         if np.isnan(row["qso_prob"]):
-            return f"No verdict yet: {self.why_unscored()}"
-        verdict = "Quasar candidate" if row["candidate_label"] else "Not a candidate"
-        in_bin = (
-            f" ({row['qso_prob_max']:.3f} in the bin at z = {row['qso_prob_max_bin']:.1f})"
-            if row["qso_prob"] <= 0.5 and row["candidate_label"]
-            else ""
-        )
-        redshift = f", z = {row['z_phot']:.2f} ({row['z_phot_low']:.2f} to {row['z_phot_high']:.2f})"
-        return f"{verdict}: probability {row['qso_prob']:.3f}{in_bin}" + redshift * bool(
-            row["candidate_label"] and row["z_phot"] > 0
-        )
+            return f"No verdict yet: {self._why_unscored()}"
+        if not row["candidate_label"]:
+            return f"Not a candidate: probability {row['qso_prob']:.3f}"
+        verdict = f"Quasar candidate: probability {row['qso_prob']:.3f}"
+        if row["qso_prob"] <= THRESHOLD:
+            verdict += f" ({row['qso_prob_max']:.3f} in the bin at z = {row['qso_prob_max_bin']:.1f})"
+        if np.isfinite(row["z_phot"]):
+            verdict += f", z = {row['z_phot']:.2f} ({row['z_phot_low']:.2f} to {row['z_phot_high']:.2f})"
+        return verdict
+
+    @property
+    def simulated_note(self) -> str:
+        return " (simulated)" if self.row["simulated"] else ""
 
     def facts(self) -> dict[str, str]:
         row = self.row
+        colours, slopes = ([name for name in names if np.isfinite(row[name])] for names in (COLOURS, SLOPES))
+        seen = f"{row['epochs']} good epochs over {row['baseline']:.0f} days, by {row['survey']}"
         facts = {
             "Position": f"{row['ra']:.6f} {row['dec']:+.6f}",
-            "Seen": f"{row['epochs']} good epochs over {row['baseline']:.0f} days, by {row['survey']}"
-            + " (simulated)" * row["simulated"],
-            "Colours": "  ".join(
-                f"{n.replace('_', '-')} {row[n]:+.2f}" for n in ("u_g", "g_r", "r_i", "i_z") if np.isfinite(row[n])
-            ),
-            "Refraction": "  ".join(
-                f"{n} {row[n]:+.3f} ± {row[n + '_err']:.3f}″" for n in ("auPar", "agPar") if np.isfinite(row[n])
-            ),
+            "Seen": seen + self.simulated_note,
+            "Colours": "  ".join(f"{name.replace('_', '-')} {row[name]:+.2f}" for name in colours),
+            "Refraction": "  ".join(f"{name} {row[name]:+.3f} ± {row[name + '_err']:.3f}″" for name in slopes),
             "Scored on": row["features"],
             "Model": f"{self.model.id}, trained on {self.model.description}",
         }
@@ -112,7 +111,13 @@ class Explanation:
             return f"{self.row[name]:.3f} ± {self.row[name + '_err']:.3f}" if np.isfinite(self.row[name]) else ""
 
         return [
-            {"band": band, "good": np.count_nonzero(verdicts == GOOD), "rejected": _rejections(points, verdicts)}
-            | {"mean": with_error(f"coadd_{band}"), "A": with_error(f"A_{band}"), "gamma": with_error(f"gamma_{band}")}
+            {
+                "band": band,
+                "good": np.count_nonzero(verdicts == GOOD),
+                "rejected": _rejections(points, verdicts),
+                "mean": with_error(f"coadd_{band}"),
+                "A": with_error(f"A_{band}"),
+                "gamma": with_error(f"gamma_{band}"),
+            }
             for band, (points, verdicts) in self.bands.items()
         ]

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from qsostream.errors import QsostreamError
 
 # Okabe and Ito's palette, which survives colour blindness.
-QUASAR, OTHER, ACCENT, MUTED = "#0072b2", "#e69f00", "#d55e00", "#777777"
+QUASAR, OTHER, ACCENT = "#0072b2", "#e69f00", "#d55e00"
+INK, MUTED = "#222222", "#777777"
 BAND_COLOURS = dict(zip("ugrizy", ("#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#555555", "#e69f00"), strict=True))
 
 

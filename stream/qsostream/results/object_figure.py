@@ -14,21 +14,23 @@ from qsostream.science.pairs import YEAR, make_pairs
 from qsostream.science.points import ANGLE_STEPS, MAG_STEPS, NO_SHIFT
 from qsostream.science.redshift import Z_GRID, Z_STEP
 
+_LAG_BINS = 12
+_PAIRS_A_BIN = 3
+
+
+def _legend_or(axes: Any, excuse: str) -> None:
+    if axes.lines:
+        legend(axes)
+    else:
+        say_instead(axes, excuse)
+
 
 def _light_curves(axes: Any, found: Explanation) -> None:
     for band, (points, verdicts) in found.bands.items():
         good, mags = verdicts == GOOD, points["mag"] / MAG_STEPS
-        axes.errorbar(
-            points["mjd"][good],
-            mags[good],
-            points["err"][good],
-            fmt="o",
-            ms=2.5,
-            lw=0.5,
-            color=BAND_COLOURS[band],
-            label=band,
-        )
-        axes.plot(points["mjd"][~good], mags[~good], "x", ms=5, mew=0.9, color=BAND_COLOURS[band])
+        times, colour = points["mjd"], BAND_COLOURS[band]
+        axes.errorbar(times[good], mags[good], points["err"][good], fmt="o", ms=2.5, lw=0.5, color=colour, label=band)
+        axes.plot(times[~good], mags[~good], "x", ms=5, mew=0.9, color=colour)
     axes.plot([], [], "x", color=MUTED, label="rejected")
     axes.invert_yaxis()
     axes.set(xlabel="MJD", ylabel="magnitude")
@@ -39,16 +41,17 @@ def _structure_function(axes: Any, found: Explanation) -> None:
     fitted = [band for band in "griuzy" if np.isfinite(found.row[f"A_{band}"])][:2]
     for band in fitted:
         log_lags, squares, noises, _ = make_pairs(*good_epochs(*found.bands[band], found.survey.rules[0]))
-        edges = np.linspace(log_lags.min(), log_lags.max() + 1e-3, 13)
-        bins = [own for k in range(12) if (own := np.digitize(log_lags, edges) == k + 1).sum() >= 3]
+        numbers = np.digitize(log_lags, np.linspace(log_lags.min(), log_lags.max() + 1e-3, _LAG_BINS + 1))
+        bins = [numbers == number for number in np.flatnonzero(np.bincount(numbers) >= _PAIRS_A_BIN)]
         lags = np.exp([log_lags[own].mean() for own in bins])
         amplitude, gamma = found.row[f"A_{band}"], found.row[f"gamma_{band}"]
         model = [np.sqrt(np.mean((amplitude * np.exp(gamma * log_lags[own])) ** 2 + noises[own])) for own in bins]
         axes.plot(lags * YEAR, [np.sqrt(squares[own].mean()) for own in bins], "o", ms=4, color=BAND_COLOURS[band])
         axes.plot(lags * YEAR, model, color=BAND_COLOURS[band], label=f"{band}: A = {amplitude:.3f}, γ = {gamma:.2f}")
     axes.set(xlabel="lag (days)", ylabel="rms Δm, and the fit with noise")
-    axes.set(xscale="log", ylim=(0, None)) if fitted else say_instead(axes, "no band is fitted yet")
-    legend(axes)
+    if fitted:
+        axes.set(xscale="log", ylim=(0, None))
+    _legend_or(axes, "no band is fitted yet")
 
 
 def _refraction(axes: Any, found: Explanation) -> None:
@@ -61,22 +64,17 @@ def _refraction(axes: Any, found: Explanation) -> None:
             label = f"a{band}Par = {slope:+.3f}″" if np.isfinite(slope) else f"{band}: too few at high airmass"
             axes.plot([0, tan_z.max()], [0, slope * tan_z.max()], color=BAND_COLOURS[band], label=label)
     axes.set(xlabel="tan Z", ylabel="offset towards zenith (″)")
-    legend(axes) if axes.lines else say_instead(axes, "no positions for each epoch")
+    _legend_or(axes, "no positions for each epoch")
 
 
 def _redshift(axes: Any, found: Explanation) -> None:
     curves = {"z_phot": QUASAR, "photoz_ugriz": OTHER, "photoz_astrometry": MUTED, "photoz_added": ACCENT}
     for name, colour in curves.items():
         if np.isfinite(pdf := found.row[f"{name}_pdf"]).all():
-            axes.plot(
-                Z_GRID,
-                pdf / Z_STEP,
-                color=colour,
-                lw=1.8 if name == "z_phot" else 1,
-                label=name.removeprefix("photoz_"),
-            )
+            width = 1.8 if name == "z_phot" else 1
+            axes.plot(Z_GRID, pdf / Z_STEP, color=colour, lw=width, label=name.removeprefix("photoz_"))
     axes.set(xlabel="redshift, if it is a quasar", ylabel="probability density", xlim=(0, 5))
-    legend(axes) if axes.lines else say_instead(axes, "no colours yet")
+    _legend_or(axes, "no colours yet")
 
 
 def _history(axes: Any, found: Explanation) -> None:
@@ -99,10 +97,9 @@ def object_figure(found: Explanation) -> Figure:
         top.remove()
     wide = figure.add_subplot(axes[2].get_gridspec()[0, :])
     wide.spines[["top", "right"]].set_visible(False)
-    for place, draw in zip(
-        [wide, *axes[2:]], (_light_curves, _structure_function, _refraction, _redshift, _history), strict=True
-    ):
+    _light_curves(wide, found)
+    for place, draw in zip(axes[2:], (_structure_function, _refraction, _redshift, _history), strict=True):
         draw(place, found)
     name = "".join(letter if letter.isprintable() else "?" for letter in found.row["id"])
-    figure.suptitle(name + " (simulated)" * found.row["simulated"] + f"\n{found.verdict()}", parse_math=False)
+    figure.suptitle(f"{name}{found.simulated_note}\n{found.verdict()}", parse_math=False)
     return figure

@@ -7,7 +7,8 @@ import numpy as np
 
 from qsostream.errors import QsostreamError
 from qsostream.model.evaluation import Rows
-from qsostream.results.catalog import Catalog
+from qsostream.results.catalog import Catalog, origin_of
+from qsostream.science.cleaning import is_magnitude
 from qsostream.science.compiled import Array
 from qsostream.science.luminosity import (
     MAGNITUDE_EDGES,
@@ -18,8 +19,9 @@ from qsostream.science.luminosity import (
     surveyed_volumes,
 )
 from qsostream.science.sky import SkyIndex, matched
-from qsostream.surveys.tables import read_table
-from qsostream.surveys.tally import Tally
+from qsostream.surveys.frame import Frame
+from qsostream.surveys.sources import open_sources
+from qsostream.surveys.tables import read_columns
 
 COUNT_STEP = 0.25  # mag
 COUNT_RANGES = {"all": (0, 10), "z < 2.2": (0, 2.2), "3 < z < 5": (3, 5)}
@@ -35,17 +37,19 @@ class KnownQuasars:
     i: Array
 
 
+def _known_columns(frame: Frame) -> dict[str, Array]:
+    column = frame.first_of("redshift", "z")
+    frame.require("ra", "dec", column)
+    ra, dec = frame.positions()
+    i = frame.numbers(frame.first_of("i", "i_mag", "psfMag_i"))
+    return {"ra": ra, "dec": dec, "redshifts": frame.numbers(column), "i": np.where(is_magnitude(i), i, np.nan)}
+
+
 def read_known(path: Path) -> KnownQuasars:
-    parts, tally = [], Tally()
-    for frame in read_table(path, tally):
-        frame.require("ra", "dec", column := frame.first_of("redshift", "z"))
-        values = np.array(
-            [*frame.positions(), frame.numbers(column), frame.numbers(frame.first_of("i", "i_mag", "psfMag_i"))]
-        )
-        parts.append(values[:, frame.good & (values[2] > 0)])
-    tally.announce()
-    ra, dec, redshifts, i = np.hstack(parts)
-    return KnownQuasars(ra, dec, redshifts, np.where((i > 5) & (i < 35), i, np.nan))
+    table = read_columns(open_sources(path), path, _known_columns)
+    if not (has_redshift := table["redshifts"] > 0).any():
+        raise QsostreamError(f"{path} has no quasar with a redshift")
+    return KnownQuasars(**{name: values[has_redshift] for name, values in table.items()})
 
 
 def _ratio(found: Array, known: Array) -> Array:
@@ -63,22 +67,17 @@ class Census:
 
     def __post_init__(self) -> None:
         catalog = self.catalog
-        if self.redshift_column not in catalog:
-            raise QsostreamError(f"the catalog has no column {self.redshift_column}")
+        for name in (self.redshift_column, "ra", "dec", "dereddened_i", "WISEcut_label", "WDcut_label", "simulated"):
+            if name not in catalog or catalog[name].ndim > 1 or catalog[name].dtype.kind not in "iuf":
+                raise QsostreamError(f"the catalog has no column of numbers called {name}")
         z, i = catalog[self.redshift_column], catalog["dereddened_i"]
-        good = (
-            (catalog["candidate_label"] == 1)
-            & (catalog["WISEcut_label"] != 1)
-            & (catalog["WDcut_label"] != 1)
-            & (z > 0)
-        )
+        is_cut = (catalog["WISEcut_label"] == 1) | (catalog["WDcut_label"] == 1)
+        good = (catalog["candidate_label"] == 1) & ~is_cut & (z > 0)
         inside = good & self._within_limits(i)
         if not inside.any():
             raise QsostreamError(f"no candidate has a {self.redshift_column} and an i within the limits")
         self._z, self._i = z[inside], i[inside]
-        self.sample = (
-            "simulated" if catalog["simulated"].all() else "partly simulated" if catalog["simulated"].any() else "real"
-        )
+        self.sample = origin_of(catalog)
         known = self.known or KnownQuasars(*np.zeros((4, 0)))
         places = SkyIndex(catalog["ra"], catalog["dec"]).match(known.ra, known.dec, 1 / 3600)
         known_i = np.where(np.isnan(matched(i, places)), known.i, matched(i, places))
@@ -106,9 +105,12 @@ class Census:
                     "redshifts": name,
                     "i": edges[k] + COUNT_STEP / 2,
                     "candidates": counts[k],
+                    "raw": counts[k] / self.area,
+                    "completeness": completeness[k],
+                    "corrected": counts[k] * scale,
+                    "error": np.sqrt(counts[k]) * scale,
                 }
-                row |= {"raw": counts[k] / self.area, "completeness": completeness[k]}
-                rows.append(row | {"corrected": counts[k] * scale, "error": np.sqrt(counts[k]) * scale})
+                rows.append(row)
         return rows
 
     def luminosity_function(self) -> Rows:
@@ -123,11 +125,16 @@ class Census:
         for cell in zip(*np.nonzero((counts > 0) & (volumes > 0)), strict=True):
             scale = 1 / volumes[cell] / (completeness[cell] if completeness[cell] > 0 else 1)
             kind = "lower limit" if completeness[cell] == 0 else "whole" if whole[cell] else "partial"
-            row = {"sample": self.sample, "z_low": REDSHIFT_EDGES[cell[0]], "z_high": REDSHIFT_EDGES[cell[0] + 1]}
-            row |= {
-                "M_i": round(MAGNITUDE_EDGES[cell[1]] + 0.15, 2),
+            row = {
+                "sample": self.sample,
+                "z_low": REDSHIFT_EDGES[cell[0]],
+                "z_high": REDSHIFT_EDGES[cell[0] + 1],
+                "M_i": round(MAGNITUDE_EDGES[cell[1] : cell[1] + 2].mean(), 2),
                 "candidates": int(counts[cell]),
                 "completeness": completeness[cell],
+                "phi": sums[cell] * scale,
+                "phi_error": np.sqrt(squares[cell]) * scale,
+                "bin": kind,
             }
-            rows.append(row | {"phi": sums[cell] * scale, "phi_error": np.sqrt(squares[cell]) * scale, "bin": kind})
+            rows.append(row)
         return rows

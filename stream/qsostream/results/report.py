@@ -8,24 +8,24 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from qsostream.files import write_whole
 from qsostream.model.file import Model
 from qsostream.pipeline.broker import Broker
 from qsostream.pipeline.subscription import read_topic
 from qsostream.pipeline.topics import CANDIDATES
-from qsostream.results.catalog import Catalog
+from qsostream.results.catalog import Catalog, origin_of
 from qsostream.results.explanation import judged_bands
 from qsostream.results.figures import BAND_COLOURS
 from qsostream.results.report_figures import report_figures
-from qsostream.results.table_files import replacing
 from qsostream.science.cleaning import GOOD
 from qsostream.science.compiled import Array
 from qsostream.science.points import MAG_STEPS
-from qsostream.surveys.light_curves import id_hashes
 
 TABLE_ROWS = 1000
 LIGHT_CURVES = 100
 _POINTS_A_BAND = 300
-_COLUMNS = {
+_MOST_CLASSES = 40
+_DIGITS = {
     "qso_prob": 3,
     "z_phot": 2,
     "z_phot_low": 2,
@@ -40,6 +40,7 @@ _COLUMNS = {
 
 
 def candidate_switches(broker: Broker | None) -> Array:
+    """For each event on the candidates topic: its time, and 1 or, for a retraction, -1."""
     events = read_topic(broker, CANDIDATES, from_start=True, until_idle=0) if broker else ()
     return np.array([(event["mjd"], 1 if event["status"] == "candidate" else -1) for event in events]).reshape(-1, 2)
 
@@ -47,16 +48,17 @@ def candidate_switches(broker: Broker | None) -> Array:
 def _curve(points: Array) -> dict[str, list[list[float]]]:
     bands = {}
     for band, (own, verdicts) in judged_bands(points).items():
-        rows = np.transpose(
-            [
-                own["mjd"].round(2),
-                (own["mag"] / MAG_STEPS).round(3),
-                own["err"].astype(float).round(3),
-                verdicts == GOOD,
-            ]
-        )
+        mags, errs = own["mag"] / MAG_STEPS, own["err"].astype(float)
+        rows = np.transpose([own["mjd"].round(2), mags.round(3), errs.round(3), verdicts == GOOD])
         bands[band] = rows[:: len(rows) // _POINTS_A_BAND + 1].tolist()
     return bands
+
+
+def _template() -> jinja2.Template:
+    loader = jinja2.PackageLoader("qsostream.results", "page")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    environment.filters["count"] = "{:,}".format
+    return environment.get_template("report.html")
 
 
 @dataclass
@@ -73,15 +75,23 @@ class Report:
         catalog, rows = self.catalog, []
         chosen = catalog["candidate_label"] == 1
         close = np.abs(catalog["z_phot"] - truth) < 0.1
-        for simulated, name in sorted({*zip(catalog["simulated"].tolist(), classes.tolist(), strict=True)})[:40]:
+        pairs = set(zip(catalog["simulated"].tolist(), classes.tolist(), strict=True))
+        for simulated, name in sorted(pair for pair in pairs if pair[1])[:_MOST_CLASSES]:
             own = (classes == name) & (catalog["simulated"] == simulated)
-            if name:
-                counts = {"objects": own, "scored": own & np.isfinite(catalog["qso_prob"]), "selected": own & chosen}
-                counts |= {"with_redshift": own & chosen & np.isfinite(truth), "close": own & chosen & close}
-                rows.append(
-                    {"name": "simulated " * simulated + name} | {key: int(v.sum()) for key, v in counts.items()}
-                )
+            row = {
+                "name": f"simulated {name}" if simulated else name,
+                "objects": own.sum(),
+                "scored": (own & np.isfinite(catalog["qso_prob"])).sum(),
+                "selected": (own & chosen).sum(),
+                "with_redshift": (own & chosen & np.isfinite(truth)).sum(),
+                "close": (own & chosen & close).sum(),
+            }
+            rows.append(row)
         return rows
+
+    def _candidate_row(self, place: int) -> tuple[str, list[str], str]:
+        cells = [f"{self.catalog[name][place]:.{digits}f}".replace("nan", "") for name, digits in _DIGITS.items()]
+        return self.catalog["id"][place], cells, self.catalog["flags"][place]
 
     def write(self, path: Path) -> None:
         catalog = self.catalog
@@ -90,37 +100,23 @@ class Report:
         truth = np.array([z for _, z in known], float)
         candidates = np.flatnonzero(catalog["candidate_label"] == 1)
         best = candidates[np.argsort(-catalog["qso_prob"][candidates], kind="stable")][:TABLE_ROWS]
-        simulated = int(catalog["simulated"].sum())
-        note = "" if not simulated else "simulated data" if simulated == len(truth) else "partly simulated data"
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("qsostream.results", "page"), autoescape=True, trim_blocks=True
-        )
-        environment.filters["count"] = "{:,}".format
-        page = environment.get_template("report.html").render(
+        note = f"{origin_of(catalog)} data" if catalog["simulated"].any() else ""
+        real_and_labelled = catalog["id"][(classes != "") & (catalog["simulated"] == 0)]
+        page = _template().render(
             note=note,
-            simulated=simulated,
+            simulated=int(catalog["simulated"].sum()),
             objects=len(truth),
             scored=int(np.isfinite(catalog["qso_prob"]).sum()),
             candidates=len(candidates),
             totals=self.totals,
             manifest=self.manifest,
             model=self.model,
-            trained_on=int(
-                np.isin(id_hashes(catalog["id"][(classes != "") & (catalog["simulated"] == 0)]), self.model.seen).sum()
-            ),
+            trained_on=int(self.model.was_trained_on(real_and_labelled).sum()),
             classes=self._label_rows(classes, truth),
             figures=report_figures(catalog, self.model, self.switches, truth, note),
-            columns=list(_COLUMNS),
-            rows=[
-                (
-                    catalog["id"][k],
-                    [f"{catalog[n][k]:.{digits}f}".replace("nan", "") for n, digits in _COLUMNS.items()],
-                    catalog["flags"][k],
-                )
-                for k in best
-            ],
+            columns=list(_DIGITS),
+            rows=[self._candidate_row(k) for k in best],
             curves=[_curve(self.points_of(catalog["id"][k])) for k in best[:LIGHT_CURVES]],
             band_colours=BAND_COLOURS,
         )
-        with replacing(path) as draft:
-            draft.write_text(page, "utf-8")
+        write_whole(path, page.encode())

@@ -1,17 +1,18 @@
 """The figures of a run's report. Their size does not grow with the catalog."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from qsostream.model.features import FEATURES
+from qsostream.model.features import feature_matrix
 from qsostream.model.file import Model
 from qsostream.results.catalog import Catalog
-from qsostream.results.figures import ACCENT, MUTED, OTHER, QUASAR, as_data_url, legend, panels, say_instead
+from qsostream.results.figures import ACCENT, INK, MUTED, OTHER, QUASAR, as_data_url, legend, panels, say_instead
 from qsostream.science.compiled import Array
 
 _MOST_POINTS = 6000
+_CONTOUR_CELLS = 70  # along each axis
 
 
 def _some(rows: Array) -> Array:
@@ -27,38 +28,32 @@ def _scatter(axes: Any, catalog: Catalog, x: Array, y: Array) -> None:
 
 
 def _contours(axes: Any, points: Array, limits: Any, style: str, label: str) -> None:
-    counts, x, y = np.histogram2d(points[:, 0], points[:, 1], 70, limits)
-    blur = np.exp(-0.5 * ((np.arange(70)[:, None] - np.arange(70)) / 1.5) ** 2)
+    counts, x, y = np.histogram2d(points[:, 0], points[:, 1], _CONTOUR_CELLS, limits)
+    cells = np.arange(_CONTOUR_CELLS)
+    blur = np.exp(-0.5 * ((cells[:, None] - cells) / 1.5) ** 2)
     density = blur @ counts @ blur
     if density.any():
         ranked = np.sort(density.ravel())[::-1]
         levels = np.unique(ranked[np.searchsorted(np.cumsum(ranked) / ranked.sum(), [0.5, 0.9])])
-        axes.contour(
-            (x[1:] + x[:-1]) / 2,
-            (y[1:] + y[:-1]) / 2,
-            density.T,
-            levels,
-            colors="#222222",
-            linewidths=0.8,
-            linestyles=style,
-        )
-        axes.plot([], [], color="#222222", lw=0.8, ls=style, label=label)
+        centres = ((edges[1:] + edges[:-1]) / 2 for edges in (x, y))
+        axes.contour(*centres, density.T, levels, colors=INK, linewidths=0.8, linestyles=style)
+        axes.plot([], [], color=INK, lw=0.8, ls=style, label=label)
+
+
+def _training_columns(points: Array, features: list[str]) -> dict[str, Array]:
+    columns = dict(zip(features, points.astype(float).T, strict=True))
+    if "A_g" in columns:  # the paper's recipe takes no logarithm
+        columns["log_A_g"] = feature_matrix(columns, ["log_A_g"])[:, 0]
+    return columns
 
 
 def _plane(axes: Any, catalog: Catalog, model: Model, names: tuple[str, str], limits: Any) -> None:
-    x, y = (FEATURES[name][1](catalog[FEATURES[name][0]]) for name in names)
-    _scatter(axes, catalog, x, y)
-    features, stage = model.classifier.features, model.classifier.stages[-1]
-    for points, style, label in (
-        (stage.quasars, "solid", "training quasars"),
-        (stage.others, "dashed", "training non-quasars"),
-    ):
-        columns = {name: points[:, k].astype(float) for k, name in enumerate(features)}
-        columns |= {
-            f"log_{name}": FEATURES[f"log_{name}"][1](v) for name, v in columns.items() if name.startswith("A_")
-        }
+    _scatter(axes, catalog, *feature_matrix(catalog, names).T)
+    stage = model.classifier.stages[-1]
+    for points, style, label in ((stage.quasars, "solid", "quasars"), (stage.others, "dashed", "non-quasars")):
+        columns = _training_columns(points, model.classifier.features)
         if set(names) <= columns.keys():
-            _contours(axes, np.transpose([columns[name] for name in names]), limits, style, label)
+            _contours(axes, np.transpose([columns[name] for name in names]), limits, style, f"training {label}")
     axes.set(xlim=limits[0], ylim=limits[1])
     legend(axes, markerscale=2)
 
@@ -84,15 +79,9 @@ def _timeline(axes: Any, switches: Array) -> None:
         return
     times, steps = switches[np.argsort(switches[:, 0], kind="stable")].T
     shown = np.unique(np.linspace(0, len(times) - 1, 2000).astype(int))
+    style = ".-" if len(times) < 50 else "-"
     for values, colour, label in ((steps, QUASAR, "standing candidates"), (steps < 0, ACCENT, "retractions so far")):
-        axes.step(
-            times[shown],
-            np.cumsum(values)[shown],
-            ".-" if len(times) < 50 else "-",
-            where="post",
-            color=colour,
-            label=label,
-        )
+        axes.step(times[shown], np.cumsum(values)[shown], style, where="post", color=colour, label=label)
     axes.locator_params(axis="x", nbins=5)
     legend(axes)
 
@@ -101,19 +90,15 @@ def _redshifts(axes: Any, catalog: Catalog, truth: Array) -> None:
     chosen, edges = catalog["candidate_label"] == 1, np.arange(0, 5.05, 0.1)
     axes.stairs(np.histogram(catalog["z_phot"][chosen], edges)[0], edges, fill=True, color=QUASAR, label="z_phot")
     if np.isfinite(truth).any():
-        axes.stairs(np.histogram(truth[chosen], edges)[0], edges, color="#222222", label="known redshift")
+        axes.stairs(np.histogram(truth[chosen], edges)[0], edges, color=INK, label="known redshift")
     axes.set(xlabel="redshift", ylabel="candidates")
     legend(axes)
 
 
 def _sky(axes: Any, catalog: Catalog) -> None:
     wrapped = (catalog["ra"] + 180) % 360 - 180
-    _scatter(
-        axes,
-        catalog,
-        wrapped if len(wrapped) and np.ptp(wrapped) < np.ptp(catalog["ra"]) else catalog["ra"],
-        catalog["dec"],
-    )
+    crosses_zero = len(wrapped) and np.ptp(wrapped) < np.ptp(catalog["ra"])
+    _scatter(axes, catalog, wrapped if crosses_zero else catalog["ra"], catalog["dec"])
     axes.invert_xaxis()
     axes.set(xlabel="right ascension (°)", ylabel="declination (°)")
 
@@ -137,7 +122,7 @@ def report_figures(
     catalog: Catalog, model: Model, switches: Array, truth: Array, note: str
 ) -> Iterator[tuple[str, str]]:
     """Captions and images. `switches` has a row of time and ±1 for each candidate event; `truth` has redshifts."""
-    drawings = [
+    drawings: list[tuple[str, Callable[..., None], tuple[Any, ...]]] = [
         ("Colours, over the contours that hold 50% and 90% of the training set", _colours, (catalog, model)),
         ("Variability in g, over the same contours", _variability, (catalog, model)),
         ("Candidates against survey time", _timeline, (switches,)),
@@ -152,6 +137,6 @@ def report_figures(
     for caption, draw, arguments in drawings:
         figure, (axes,) = panels(1, 1, (5.2, 3.9), layout=None)  # fixed margins draw twice as fast
         figure.subplots_adjust(0.14, 0.13, 0.97, 0.93)
-        draw(axes, *arguments)  # type: ignore[operator]
+        draw(axes, *arguments)
         axes.set_title(note, loc="right", fontsize="small", color=ACCENT)
         yield caption, as_data_url(figure)

@@ -1,7 +1,9 @@
 """The folder that a run leaves: its manifest, its labels and its report."""
 
+import dataclasses
 import hashlib
 import json
+import secrets
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,10 +13,10 @@ from typing import Any, TextIO
 import numpy as np
 
 from qsostream.errors import QsostreamError, without_secrets
+from qsostream.files import write_whole
 from qsostream.pipeline.broker import Broker
 from qsostream.pipeline.deployment import Deployment
 from qsostream.pipeline.endpoints import RUN_FORMAT, Endpoints, read_manifest
-from qsostream.pipeline.folder_files import write_whole
 from qsostream.pipeline.status import totals
 from qsostream.results.catalog import Catalog
 from qsostream.surveys.sources import RUN_MANIFEST, list_files
@@ -28,7 +30,7 @@ def input_digest(paths: Sequence[Path], options: str) -> str:
     digest = hashlib.sha256(options.encode())
     for file in (file for path in paths for file in list_files(path)):
         if not file.is_file():  # a pipe can be read only once, so it is always new
-            return np.random.default_rng().bytes(8).hex()
+            return secrets.token_hex(8)
         with file.open("rb") as stream:
             digest.update(file.name.encode(errors="replace") + hashlib.file_digest(stream, "sha256").digest())
     return digest.hexdigest()[:16]
@@ -41,14 +43,13 @@ class RunFolder:
     def open_for(self, endpoints: Endpoints) -> Endpoints:
         """Start a run here, or check that the one here used the same servers. Passwords are not recorded."""
         places = {
-            name: url and without_secrets(url)
-            for name, url in (("broker", endpoints.broker), ("redis", endpoints.redis))
+            "broker": endpoints.broker and without_secrets(endpoints.broker),
+            "redis": endpoints.redis and without_secrets(endpoints.redis),
+            "namespace": endpoints.namespace,
         }
         if endpoints.broker and "://" not in endpoints.broker:
             places["broker"] = str(Path(endpoints.broker).resolve())
-        places["namespace"] = endpoints.namespace
         if not (self.path / RUN_MANIFEST).exists():
-            self.path.mkdir(parents=True, exist_ok=True)
             self._save({"format": RUN_FORMAT, **places, "replays": {}})
         manifest = read_manifest(self.path)
         for name, value in places.items():
@@ -56,8 +57,7 @@ class RunFolder:
                 raise QsostreamError(
                     f"{self.path} holds a run with another --{name} ({manifest[name] or 'none'}); choose a new --out"
                 )
-        endpoints.run = self.path
-        return endpoints.resolved()
+        return dataclasses.replace(endpoints, run=self.path).resolved()
 
     def _save(self, manifest: dict[str, Any]) -> None:
         write_whole(self.path / RUN_MANIFEST, json.dumps(manifest, indent=1).encode())
@@ -79,10 +79,8 @@ class RunFolder:
 
     def record(self, digest: str, inputs: Sequence[Path], timeline: Timeline) -> None:
         """Keep what the stream does not carry: the labels, and what was left out of the input."""
-        labels = self.labels() | {
-            name: (note.label, note.redshift) for name, note in timeline.notes.items() if note.label
-        }
-        if labels:
+        fresh = {name: (note.label, note.redshift) for name, note in timeline.notes.items() if note.label}
+        if labels := self.labels() | fresh:
             plain = {name: (label, float(z) if z > 0 else None) for name, (label, z) in labels.items()}
             write_whole(self.path / _LABELS, json.dumps(plain).encode())
         manifest, tally = read_manifest(self.path), timeline.tally
@@ -95,11 +93,11 @@ class RunFolder:
 
     def input_summary(self) -> dict[str, Any]:
         replays = read_manifest(self.path)["replays"].values()
-        lists = {
-            key: list(dict.fromkeys(item for replay in replays for item in replay[key]))
-            for key in ("inputs", "problems")
+        return {
+            "inputs": list(dict.fromkeys(name for replay in replays for name in replay["inputs"])),
+            "problems": list(dict.fromkeys(problem for replay in replays for problem in replay["problems"])),
+            "left_out": dict(sum((Counter(replay["left_out"]) for replay in replays), Counter[str]())),
         }
-        return lists | {"left_out": dict(sum((Counter(replay["left_out"]) for replay in replays), Counter[str]()))}
 
 
 def write_report(

@@ -1,5 +1,6 @@
 """Figures of the tables that `evaluate` and `population` make."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qsostream.model.evaluation import Rows
+from qsostream.results.csv_files import write_rows
 from qsostream.results.figures import MUTED, QUASAR, legend, panels, save, say_instead
-from qsostream.results.table_files import write_rows
 
 
 def _groups(rows: Rows, *keys: str) -> Iterator[tuple[tuple[Any, ...], dict[str, np.ndarray]]]:
@@ -18,21 +19,20 @@ def _groups(rows: Rows, *keys: str) -> Iterator[tuple[tuple[Any, ...], dict[str,
         yield values, {name: np.array([row[name] for row in own]) for name in own[0]}
 
 
+def _pairing(quasars: str, others: str) -> str:
+    return f"{quasars} quasars, {others} non-quasars"
+
+
 def _selection_figure(tables: dict[str, Rows], class_ratio: float) -> Figure:
     figure, axes = panels(2, 2, sharex="col")
-    for column, (name, label) in enumerate(
-        (("by_redshift", "redshift (z_phot, for efficiency)"), ("by_magnitude", "i"))
-    ):
+    labels = {"by_redshift": "redshift (z_phot, for efficiency)", "by_magnitude": "i"}
+    for column, (name, label) in enumerate(labels.items()):
         for (quasars,), own in _groups(tables[name], "quasars"):
             centres, first = np.unique((own["low"] + own["high"]) / 2, return_index=True)
             axes[column].plot(centres, own["completeness"][first], "o-", label=f"{quasars} quasars")
         for (quasars, others), own in _groups(tables[name], "quasars", "non_quasars"):
-            axes[2 + column].plot(
-                (own["low"] + own["high"]) / 2,
-                own["efficiency"],
-                "o-",
-                label=f"{quasars} quasars, {others} non-quasars",
-            )
+            centres = (own["low"] + own["high"]) / 2
+            axes[2 + column].plot(centres, own["efficiency"], "o-", label=_pairing(quasars, others))
         axes[2 + column].set(xlabel=label)
     axes[0].set(ylabel="completeness")
     axes[2].set(ylabel=f"efficiency at {class_ratio:.3g} to 1")
@@ -56,25 +56,21 @@ def _discovery_figure(tables: dict[str, Rows]) -> Figure:
 
 def _reliability_figure(tables: dict[str, Rows], prior: float) -> Figure:
     stages = sorted({(row["from_days"], row["from_epochs"]) for row in tables["reliability"]})
-    columns = min(max(len(stages), 1), 4)
-    figure, axes = panels(max(-(-len(stages) // columns), 1), columns, (3.2, 3.0), sharex=True, sharey=True)
-    for (days, epochs, quasars, others), own in _groups(
-        tables["reliability"], "from_days", "from_epochs", "quasars", "non_quasars"
-    ):
+    count = max(len(stages), 1)
+    figure, axes = panels(math.ceil(count / 4), min(count, 4), (3.2, 3.0), sharex=True, sharey=True)
+    groups = _groups(tables["reliability"], "from_days", "from_epochs", "quasars", "non_quasars")
+    for (days, epochs, quasars, others), own in groups:
         place = axes[stages.index((days, epochs))]
         place.plot([0, 1], [0, 1], color=MUTED, lw=0.8)
-        place.plot(
-            own["predicted"],
-            own["observed"],
-            "o-",
-            color="C0" if others == "simulated" else "C1",
-            label=f"{quasars} quasars, {others} non-quasars",
-        )
+        colour = "C0" if others == "simulated" else "C1"
+        place.plot(own["predicted"], own["observed"], "o-", color=colour, label=_pairing(quasars, others))
         place.set_title(f"from {days} days, {epochs} epochs", fontsize="medium")
     if entries := {line.get_label(): line for place in axes for line in place.lines if line.get_marker() == "o"}:
         figure.legend(entries.values(), entries, loc="outside upper center", ncols=2, frameon=False)
-    for spare in axes[len(stages) :]:
-        say_instead(spare, "needs both classes") if not stages else spare.set_axis_off()
+    if not stages:
+        say_instead(axes[0], "needs both classes")
+    for spare in axes[count:]:
+        spare.set_axis_off()
     figure.supxlabel("qso_prob")
     figure.supylabel(f"share of quasars, at prior {1 - prior:.2g}")
     return figure
@@ -97,9 +93,8 @@ def _luminosity_figure(rows: Rows) -> Figure:
     slices = sorted({(row["z_low"], row["z_high"]) for row in rows})
     for (low, high, kind), own in _groups(rows, "z_low", "z_high", "bin"):
         place = axes[slices.index((low, high))]
-        place.errorbar(
-            own["M_i"], own["phi"], own["phi_error"], fmt=marks[kind][0], mfc=marks[kind][1], color=QUASAR, ms=4, lw=0.8
-        )
+        marker, fill = marks[kind]
+        place.errorbar(own["M_i"], own["phi"], own["phi_error"], fmt=marker, mfc=fill, color=QUASAR, ms=4, lw=0.8)
         place.set_title(f"{low:g} < z < {high:g}", fontsize="medium")
     for spare in axes[len(slices) :]:
         spare.set_axis_off()

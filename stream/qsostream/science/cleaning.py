@@ -5,19 +5,25 @@ import numpy as np
 from qsostream.science.compiled import Array, Record, kernel
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, HIGH_AIRMASS, MAG_STEPS
 
+MIN_MJD = 40_000  # the year 1968: anything earlier is a sentinel
 MIN_GOOD_POINTS = 10
 WINDOW_HALF_WIDTH = 25.0  # days
 WINDOW_STEP = 5.0  # days
 OUTLIER_LIMIT = 0.25  # mag
+_NOISY_ERROR = 0.1  # mag
 
 GOOD, OUTLIER, EXCLUDED = range(3)
 PHOTOMETRY_CUTS = BAD_PHOTOMETRY | BAD_SEEING | HIGH_AIRMASS
 REFRACTION_CUTS = BAD_PHOTOMETRY | BAD_SEEING
 
 
+def is_magnitude(values: Array) -> Array:
+    """False for sentinels, such as 99.99, and for NaN."""
+    return (values > 5) & (values < 35)
+
+
 def usable(mjd: Array, mag: Array, err: Array) -> Array:
-    """False for sentinels, such as a magnitude of 99.99, and for anything that is not finite."""
-    return np.isfinite(mjd) & (mjd > 40000) & (mag > 5) & (mag < 35) & (err > 0) & (err < 5)
+    return np.isfinite(mjd) & (mjd > MIN_MJD) & is_magnitude(mag) & (err > 0) & (err < 5)
 
 
 @kernel
@@ -76,7 +82,7 @@ def forgive_noisy_outliers(band: Array, verdicts: Array) -> Array:
     """Verdicts for a mean. In a faint band, such as a u dropout, noise alone breaks the outlier limit."""
     result = np.empty(len(band), np.uint8)
     for k in range(len(band)):
-        result[k] = GOOD if verdicts[k] == OUTLIER and band[k]["err"] > OUTLIER_LIMIT / 2.5 else verdicts[k]
+        result[k] = GOOD if verdicts[k] == OUTLIER and band[k]["err"] > _NOISY_ERROR else verdicts[k]
     return result
 
 

@@ -149,7 +149,8 @@ def advance(stored: Curves, measures: Array, rules: Array, arrivals: Curves, fir
 
 
 def _from_nothing(arrivals: Curves, firsts: Array, rules: Array) -> Advance:
-    count, wanted = len(firsts) - 1, np.ones(len(arrivals.starts) - 1, bool)
+    count = len(firsts) - 1
+    wanted = np.ones(len(arrivals.starts) - 1, bool)
     nothing = Curves(np.empty(0, POINT), np.zeros(count + 1, np.int64))
     return advance(nothing, np.tile(UNMEASURED, (count, 1)), np.resize(rules, count), arrivals, firsts, wanted)
 
@@ -162,11 +163,8 @@ def measure_nightly(curves: Curves, rules: Array) -> tuple[Array, Array, Array]:
     points = curves.points.take(order)
     starts = np.flatnonzero(np.diff(nights[order] + 1e6 * owners, prepend=-1))
     firsts = np.searchsorted(starts, curves.starts)
-    return (
-        _from_nothing(Curves(points, np.append(starts, len(points))), firsts, rules).history,
-        owners[starts],
-        points["mjd"][starts],
-    )
+    by_night = Curves(points, np.append(starts, len(points)))
+    return _from_nothing(by_night, firsts, rules).history, owners[starts], points["mjd"][starts]
 
 
 def measure(curves: Curves, rules: Array) -> Advance:

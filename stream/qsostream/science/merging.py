@@ -4,7 +4,7 @@ import numpy as np
 
 from qsostream.science.cleaning import GOOD
 from qsostream.science.compiled import Array, kernel
-from qsostream.science.points import MAG_STEPS, G, I
+from qsostream.science.points import MAG_STEPS, G, I, R
 
 _ERROR_FLOOR = 0.01  # mag, so that no one band decides a night
 
@@ -15,7 +15,7 @@ def merge_bands(points: Array, verdicts: Array, measures: Array, noon: float) ->
 
     A night whose points disagree gets a larger error, which blunts outliers that cleaning let through.
     """
-    size = measures[G]["stored"] + measures[G + 1]["stored"] + measures[I]["stored"]
+    size = measures[G]["stored"] + measures[R]["stored"] + measures[I]["stored"]
     times, mags, errs = np.empty(size), np.empty(size), np.empty(size)
     places, count = np.zeros(I + 1, np.int64), 0
     while True:
@@ -33,9 +33,10 @@ def merge_bands(points: Array, verdicts: Array, measures: Array, noon: float) ->
                 if verdicts[band, places[band]] == GOOD:
                     weight = 1 / (point["err"] * point["err"] + _ERROR_FLOOR**2)
                     change = point["mag"] * (1 / MAG_STEPS) - measures[band]["mag"]
-                    members, weights = members + 1, weights + weight
-                    total = total + weight * change
-                    squares = squares + weight * change * change
+                    members += 1
+                    weights += weight
+                    total += weight * change
+                    squares += weight * change * change
                 places[band] += 1
         if members:
             times[count], mags[count] = first, total / weights

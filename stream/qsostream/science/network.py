@@ -16,7 +16,7 @@ COARSE_GRID = np.append(Z_GRID[::2], Z_GRID[-1] + 0.02)  # the outputs; the bins
 @vector_kernel
 def _layer(inputs: Array, weights: Array, biases: Array, floor: float) -> Array:
     outputs = np.empty((len(inputs), len(biases)), np.float32)
-    active = np.empty(inputs.shape[1] + 3, np.uint64)
+    active = np.empty(inputs.shape[1], np.uint64)
     for row in range(len(inputs)):
         count = 0
         for j in range(inputs.shape[1]):  # most units are off

@@ -8,6 +8,7 @@ YEAR = 365.25
 MAX_PAIRS = 45_000  # every pair of up to 300 epochs; beyond that, an even sample
 _LANES = 16
 _NOT_NEAR_A_YEAR = 1e6
+_HUGE_BITS = 0x7F000000  # those of a float32 above any value here
 
 
 @vector_kernel
@@ -60,10 +61,10 @@ def _count_up_to(values: Array, limit: float) -> int:
 def _neighbours(values: Array, limit: float) -> tuple[float, float]:
     """The largest value up to the limit, and the smallest beyond it."""
     bits, edge = values.view(np.int32), f32(limit).view(np.int32)  # integer min and max vectorise
-    below, above = i32(0), i32(0x7F000000)
+    below, above = i32(0), i32(_HUGE_BITS)
     for k in range(len(bits)):
         below = max(below, bits[k] if bits[k] <= edge else i32(0))
-        above = min(above, bits[k] if bits[k] > edge else i32(0x7F000000))
+        above = min(above, bits[k] if bits[k] > edge else i32(_HUGE_BITS))
     return i32(below).view(np.float32), i32(above).view(np.float32)
 
 
@@ -94,7 +95,7 @@ def amplitude_prior(changes: Array) -> tuple[float, float]:
             low = limit
         limit = max((low + high) / 2, 0.0)
     below, above = _neighbours(changes, f32(high))
-    median = (below + above) / 2 if count % 2 == 0 and _count_up_to(changes, below) == rank else below * 1.0
+    median = (below + above) / 2 if count % 2 == 0 and _count_up_to(changes, below) == rank else np.float64(below)
     total, squares = _moments(changes, f32(median))
     variance = squares / count - (total / count) ** 2
     return median, 1 / variance if variance > 1e-14 else 0.0

@@ -36,21 +36,23 @@ def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
     """
     first = mags[0]
     soft = f32((softening * math.exp(POGSON * mags[0])) ** 2)
-    flux = flux_weight = mag = mag_weight = x = y = xx = xy = f32(0)
+    flux = flux_weight = mag = mag_weight = f32(0)
+    x = y = xx = xy = f32(0)  # for the slope of ln error against faintness
     for k in range(len(mags)):
         change, err = f32(mags[k] - first), f32(errs[k])
         plain = fast_exp(f32(-POGSON) * min(max(change, f32(-12)), f32(12)))
         steepness, weight = plain + soft / plain, f32(1) / (err * err)
-        mag, mag_weight = mag + weight * change, mag_weight + weight
+        mag += weight * change
+        mag_weight += weight
         weight /= steepness * steepness
-        flux = flux + weight * (plain - soft / plain)
-        flux_weight = flux_weight + weight
+        flux += weight * (plain - soft / plain)
+        flux_weight += weight
         faintness = -fast_log(steepness / (f32(1) + soft))
         log_err = fast_log(err)
-        x = x + faintness
-        y = y + log_err
-        xx = xx + faintness * faintness
-        xy = xy + faintness * log_err
+        x += faintness
+        y += log_err
+        xx += faintness * faintness
+        xy += faintness * log_err
     # A few points, or a steady source, leave it at the flux mean.
     follows = min(max((xy - x * y / len(mags) + 0.05) / (xx - x * x / len(mags) + 0.05), 0.0), 1.0)
     mean = np.float64(flux) / flux_weight

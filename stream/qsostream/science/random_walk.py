@@ -19,6 +19,8 @@ _AMPLITUDES = np.geomspace(1 / 16, 3, _COLUMNS)  # times the scatter of the data
 _RATES = np.repeat(np.append(1 / _TAUS, 1e9), _COLUMNS).astype(np.float32)
 _LOG_TAUS, _LOG_AMPLITUDES = np.log(_TAUS), np.log(_AMPLITUDES)
 _ERROR_FLOOR = 0.01  # mag; quoted errors leave out calibration
+# Where each quantity's run of cells starts. They share one array, so that the compiler sees that none overlap.
+_DATA, _UNIT, _EXPLAINED, _MISFIT, _CROSS, _WEIGHT, _RESULT = (index(k * _CELLS) for k in range(7))
 
 
 @vector_kernel
@@ -29,22 +31,21 @@ def _log_likelihoods(gaps: Array, mags: Array, noises: Array, variances: Array) 
         gap, mag, noise = gaps[k], mags[k], noises[k]
         for cell in range(index(_CELLS)):
             memory = fast_exp(-gap * _RATES[cell])
-            data, unit = memory * state[cell], memory * state[cell + index(_CELLS)]
-            spread = variances[cell] - memory * memory * state[cell + index(2 * _CELLS)]
+            data, unit = memory * state[_DATA + cell], memory * state[_UNIT + cell]
+            spread = variances[cell] - memory * memory * state[_EXPLAINED + cell]
             inverse = f32(1) / (spread + noise)
             data_miss, unit_miss, gain = mag - data, f32(1) - unit, spread * inverse
-            state[cell] = data + gain * data_miss
-            state[cell + index(_CELLS)] = unit + gain * unit_miss
-            state[cell + index(2 * _CELLS)] = variances[cell] - gain * noise
-            state[cell + index(3 * _CELLS)] += data_miss * data_miss * inverse - fast_log(inverse)
-            state[cell + index(4 * _CELLS)] += data_miss * unit_miss * inverse
-            state[cell + index(5 * _CELLS)] += unit_miss * unit_miss * inverse
+            state[_DATA + cell] = data + gain * data_miss
+            state[_UNIT + cell] = unit + gain * unit_miss
+            state[_EXPLAINED + cell] = variances[cell] - gain * noise
+            state[_MISFIT + cell] += data_miss * data_miss * inverse - fast_log(inverse)
+            state[_CROSS + cell] += data_miss * unit_miss * inverse
+            state[_WEIGHT + cell] += unit_miss * unit_miss * inverse
     for cell in range(index(_CELLS)):
-        cross = state[cell + index(4 * _CELLS)]
-        weight = state[cell + index(5 * _CELLS)]
-        misfit = state[cell + index(3 * _CELLS)] - cross * cross / weight + fast_log(weight)
-        state[cell + index(6 * _CELLS)] = f32(-0.5) * misfit
-    return state[6 * _CELLS :]
+        cross, weight = state[_CROSS + cell], state[_WEIGHT + cell]
+        misfit = state[_MISFIT + cell] - cross * cross / weight + fast_log(weight)
+        state[_RESULT + cell] = f32(-0.5) * misfit
+    return state[_RESULT:]
 
 
 @kernel

@@ -10,6 +10,7 @@ Z_STEP = 0.02
 Z_GRID = np.round(np.arange(0.11, 5.5, Z_STEP), 2)  # bin centres
 COLOUR_WEIGHT = 5  # against 1 for astrometry, in the paper's sum of the two
 MIN_PER_BIN = 40
+_LEVELS = (np.arange(20) + 0.5) / 20  # of the quantiles that stand for a PDF
 _CLIP = 4.0  # sigma
 _SMALLEST_SCATTER = 0.005
 _WINDOW = 5  # bins either side: the best estimate has the most probability within 0.1
@@ -161,12 +162,12 @@ def best_estimates(pdfs: Array, level: float) -> Array:
 @kernel
 def quantiles(pdfs: Array) -> Array:
     """The redshifts at 2.5%, 7.5%, ... 97.5% of each PDF: twenty equally likely values."""
-    result = np.full((len(pdfs), 20), np.nan)
+    result = np.full((len(pdfs), len(_LEVELS)), np.nan)
     for row in range(len(pdfs)):
         below, found = 0.0, 0
         for b in range(pdfs.shape[1]):
-            while found < 20 and below + pdfs[row, b] > (found + 0.5) / 20:
-                result[row, found] = Z_GRID[b] + Z_STEP * (((found + 0.5) / 20 - below) / pdfs[row, b] - 0.5)
+            while found < len(_LEVELS) and below + pdfs[row, b] > _LEVELS[found]:
+                result[row, found] = Z_GRID[b] + Z_STEP * ((_LEVELS[found] - below) / pdfs[row, b] - 0.5)
                 found += 1
             below += pdfs[row, b]
     return result

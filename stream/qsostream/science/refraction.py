@@ -8,7 +8,8 @@ from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, REFRACTION_CUTS, j
 from qsostream.science.compiled import Array, i64, kernel
 from qsostream.science.points import ANGLE_STEPS, NO_SHIFT
 
-_J2000 = 51544.5
+J2000 = 51544.5  # as an MJD
+SIDEREAL_RATE = 360.98564736629  # degrees a day
 _LOWEST_COS_Z = 0.05  # a target at or below the horizon gets airmass 20
 
 
@@ -17,12 +18,12 @@ def zenith_geometry(mjd: Array, ra: Array, dec: Array, longitude: float, latitud
 
     Mean sidereal time and first-order precession are good to 0.02°, and need no Earth-orientation tables.
     """
-    days = mjd - _J2000
+    days = mjd - J2000
     alpha = np.radians(ra)
     delta = np.radians(dec)
     site = math.radians(latitude)
     # The zenith is precessed back to J2000, so that the angle refers to J2000 north.
-    zenith_ra = np.radians(280.46061837 + 360.98564736629 * days + longitude)
+    zenith_ra = np.radians(280.46061837 + SIDEREAL_RATE * days + longitude)
     along = np.radians(1.28123 * days / 36525)
     across = np.radians(0.55675 * days / 36525)
     zenith_dec = site - across * np.cos(zenith_ra)
@@ -57,12 +58,14 @@ def fit_slope(band: Array, min_top_airmass: float) -> tuple[float, float]:
         if verdicts[k] == GOOD and band[k]["shift"] != NO_SHIFT:
             x, y = band[k]["tan_z"] / ANGLE_STEPS, band[k]["shift"] / ANGLE_STEPS
             airmass = math.sqrt(1 + x * x)
-            count, top = count + 1, max(top, airmass)
-            xx, xy = xx + airmass * x * x, xy + airmass * x * y
+            count += 1
+            top = max(top, airmass)
+            xx += airmass * x * x
+            xy += airmass * x * y
             square = (airmass * x) ** 2
-            xxxx = xxxx + square * x * x
-            xxxy = xxxy + square * x * y
-            xxyy = xxyy + square * y * y
+            xxxx += square * x * x
+            xxxy += square * x * y
+            xxyy += square * y * y
     if count < MIN_GOOD_POINTS or top <= min_top_airmass:
         return np.nan, np.nan
     slope = xy / xx

@@ -35,5 +35,5 @@ class SkyIndex:
 
 
 def matched(values: Array, places: Array) -> Array:
-    """`values` at the places that `SkyIndex.match` found, and NaN where it found none."""
-    return np.append(values, np.nan)[places]
+    """`values` at the places that `SkyIndex.match` found, and NaN or empty text where it found none."""
+    return np.append(values, "" if values.dtype.kind == "U" else np.nan)[places]

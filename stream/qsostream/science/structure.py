@@ -13,6 +13,7 @@ from qsostream.science.pairs import amplitude_prior, make_pairs
 
 MIN_LOG_A, MAX_LOG_A = math.log(1e-4), math.log(5.0)
 MAX_GAMMA = 2.0
+_USUAL_GAMMA = 0.4  # of a quasar
 _CONVERGED = 2e-6  # predicted gain in S
 _MAX_STEP = 1.5  # in ln A or in 2γ
 _SHARP = 0.25  # curvature along γ above which no second minimum turns up
@@ -131,13 +132,14 @@ def fit_structure(times: Array, mags: Array, errs: Array) -> tuple[float, float]
     lag, mean_square, mean_noise = _means(log_lag, square, noise)
     excess = 0.5 * math.log(max(mean_square - mean_noise, 0.05 * mean_square, 1e-8))
     best_a, best_g, best = 0.0, 0.0, np.inf
-    for start in (0.4, MAX_GAMMA, 0.0):
+    for start in (_USUAL_GAMMA, MAX_GAMMA, 0.0):
         log_a = excess - start * math.log(lag)
         if prior[1] > 0:
             log_a = (log_a + math.log(max(prior[0], 1e-4))) / 2
         log_a, gamma, surface = _descend(pairs, prior, min(max(log_a, MIN_LOG_A), MAX_LOG_A), start)
         if surface[0] < best - _CONVERGED:
             best_a, best_g, best = log_a, gamma, surface[0]
-        if start == 0.4 and surface[3] > 0 and surface[5] - surface[4] ** 2 / surface[3] > _SHARP:
+        aa, ag, gg = surface[3:]
+        if start == _USUAL_GAMMA and aa > 0 and gg - ag**2 / aa > _SHARP:
             break
     return math.exp(best_a), best_g

@@ -26,7 +26,8 @@ def _power_law(lag: float, amplitude: float, gamma: float) -> float:
 def _errors(
     times: Array, mags: Array, errs: Array, amplitude: float, gamma: float, prior: tuple[float, float]
 ) -> tuple[float, float]:
-    n, index = len(times), min(gamma, _STEEPEST_PROCESS)
+    n = len(times)
+    process_gamma = min(gamma, _STEEPEST_PROCESS)
     # Each pair's variance, and the matrices of the two quadratic forms.
     variance = np.zeros((n, n))
     by_a = np.zeros((n, n))
@@ -35,11 +36,12 @@ def _errors(
     for j in range(n):
         for k in range(j):
             near_pairs += 0.5 * YEAR < times[j] - times[k] < 1.5 * YEAR
-            signal = _power_law(times[j] - times[k], amplitude, index)
+            signal = _power_law(times[j] - times[k], amplitude, process_gamma)
             noise = errs[j] ** 2 + errs[k] ** 2
-            weight, variance[j, k] = signal / (signal + noise) ** 2, signal
-            seen = seen + weight * ((mags[j] - mags[k]) ** 2 - noise)
-            expected = expected + weight * signal
+            variance[j, k] = signal
+            weight = signal / (signal + noise) ** 2
+            seen += weight * ((mags[j] - mags[k]) ** 2 - noise)
+            expected += weight * signal
     # The prior is on a median, which lies below the rms, so the process is stronger than the fit says.
     strength = min(max(seen / expected, 1.0), 3.0)
     pull = 2 * prior[1] * amplitude  # how the prior's gradient in ln A follows its centre
@@ -48,13 +50,13 @@ def _errors(
         for k in range(j):
             lag, noise = times[j] - times[k], errs[j] ** 2 + errs[k] ** 2
             log_lag = fast_log(f32(lag * (1 / YEAR)))
-            signal = variance[j, k] if gamma == index else _power_law(lag, amplitude, gamma)
+            signal = variance[j, k] if gamma == process_gamma else _power_law(lag, amplitude, gamma)
             variance[j, k] = variance[k, j] = noise + strength * variance[j, k]
             weight = 4 * signal / (n * (n - 1) * (signal + noise) ** 2)
             curvature = 2 * weight * signal * strength
-            aa = aa + curvature
-            ag = ag + curvature * log_lag
-            gg = gg + curvature * log_lag**2
+            aa += curvature
+            ag += curvature * log_lag
+            gg += curvature * log_lag**2
             by_g[j, k] = by_g[k, j] = -weight * log_lag
             if 0.5 * YEAR < lag < 1.5 * YEAR:
                 weight += _MEDIAN_NOISE * pull * prior[0] / (2 * near_pairs * variance[j, k])
@@ -62,7 +64,8 @@ def _errors(
     for j in range(n):
         total_a = total_g = 0.0
         for k in range(n):
-            total_a, total_g = total_a + by_a[j, k], total_g + by_g[j, k]
+            total_a += by_a[j, k]
+            total_g += by_g[j, k]
         by_a[j, j], by_g[j, j] = -total_a, -total_g
     first, second = np.dot(by_a, variance), np.dot(by_g, variance)
     va = cross = vg = 0.0

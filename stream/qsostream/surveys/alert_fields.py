@@ -3,7 +3,8 @@
 import numpy as np
 
 from qsostream.science.compiled import Array
-from qsostream.surveys.detections import HEADER, blank
+from qsostream.science.curves import Curves
+from qsostream.surveys.detections import HEADER, MAX_MEASUREMENTS, Detections, blank
 from qsostream.surveys.profile import Survey
 
 
@@ -36,3 +37,10 @@ def header_at(ra: float, dec: float, source_id: int) -> Array:
     header["dec"] = dec
     header["source_id"] = source_id
     return header
+
+
+def one_alert(object_id: str, survey: Survey, header: Array, measurements: Array) -> Detections:
+    """An alert with its history, in several messages only if it is too long for one."""
+    starts = np.append(np.arange(0, len(measurements), MAX_MEASUREMENTS), len(measurements))
+    count = len(starts) - 1
+    return Detections([object_id] * count, [survey.name] * count, header.repeat(count), Curves(measurements, starts))

@@ -36,7 +36,8 @@ class Registry:
             answer = reply.json()
         except requests.RequestException as error:
             raise Unavailable(f"cannot reach {name} ({type(error).__name__})") from None
-        if not reply.ok and not (reply.status_code == 404 and not body):
+        is_unknown_id = reply.status_code == 404 and not body
+        if not (reply.ok or is_unknown_id):
             raise QsostreamError(f"{name} answered {reply.status_code}: {reply.text[:200]}")
         return answer
 
@@ -51,7 +52,8 @@ class Registry:
 def _packaged_folder() -> Path | None:
     # Found without importing it: the package pulls in much else, and only its data is needed.
     spec = importlib.util.find_spec("lsst")
-    folders = [Path(root, "alert", "packet", "schema") for root in (spec and spec.submodule_search_locations) or ()]
+    roots = spec.submodule_search_locations if spec else None
+    folders = [Path(root, "alert", "packet", "schema") for root in roots or ()]
     return next((folder for folder in folders if folder.is_dir()), None)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from qsostream.science.compiled import Array, i64, kernel
+from qsostream.surveys.avro_framing import AvroError
 
 # Wanted columns, by top-level field and then by name: "f" for floats, "i" for exact integers, "s" for
 # short text. The group "" is the top-level record itself. Null and absent read as NaN, 0 and b"".
@@ -20,16 +21,13 @@ Columns = dict[str, dict[str, Array]]
 TEXT_BYTES = 24
 MAX_ROWS = 1 << 18
 _MAX_STEPS = 100_000
+# Each step of a program is an operation and one argument: a column, a size, a group, or a step to go to.
 _END, _LONG, _FLOAT, _DOUBLE, _BOOLEAN, _BYTES, _SKIP, _UNION, _NULLABLE, _JUMP, _BLOCK, _ITEM, _ROW = range(13)
 _SIMPLE = {"int": _LONG, "long": _LONG, "float": _FLOAT, "double": _DOUBLE, "boolean": _BOOLEAN}
 _SIMPLE |= {"bytes": _BYTES, "string": _BYTES}
 _TRUNCATED, _INVALID, _FULL = -1, -2, -3
 _TEXT_WORDS = TEXT_BYTES // 8
 _UNWANTED = -1
-
-
-class AvroError(ValueError):
-    pass
 
 
 @kernel
@@ -56,6 +54,15 @@ def _little_endian(data: Array, at: int, size: int) -> np.int64:
 
 
 @kernel
+def _size(operation: int, argument: int) -> int:
+    if operation == _FLOAT:
+        return 4
+    if operation == _DOUBLE:
+        return 8
+    return 1 if operation == _BOOLEAN else argument
+
+
+@kernel
 def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, groups: Array) -> tuple[int, int]:
     """Returns the place after the record (or a negative error), and the number of rows filled."""
     left = np.zeros(len(program), np.int64)  # items left in the block of the array at each step
@@ -64,12 +71,12 @@ def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, gro
     while True:
         operation, argument = program[step, 0], program[step, 1]
         step += 1
-        if operation == _NULLABLE and at < len(data) and data[at] in (0, 2):
+        if operation == _NULLABLE and at < len(data) and data[at] in (0, 2):  # branch 0 or 1, in zigzag form
             step += 0 if data[at] == 0 else 1
             step = program[step, 1]
             at += 1
         elif operation in (_FLOAT, _DOUBLE, _BOOLEAN, _SKIP):
-            size = 4 if operation == _FLOAT else 8 if operation == _DOUBLE else 1 if operation == _BOOLEAN else argument
+            size = _size(operation, argument)
             if size > len(data) - at:
                 return _TRUNCATED, 0
             if operation != _SKIP and argument != _UNWANTED:
@@ -123,6 +130,8 @@ def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, gro
 
 
 class _Compiler:
+    """Turns a schema into a program. `space` is the enclosing namespace, and `path` the enclosing fields."""
+
     def __init__(self, wanted: Wanted, places: dict[tuple[str, str], int]) -> None:
         self.groups = ["", *(group for group in wanted if group)]
         self.places = places
@@ -140,18 +149,7 @@ class _Compiler:
 
     def add(self, schema: Any, space: str, path: tuple[str, ...]) -> None:
         if isinstance(schema, list):
-            self.emit(_NULLABLE if len(schema) == 2 else _UNION, len(schema))
-            jumps, exits = [self.emit(_JUMP) for _ in schema], []
-            for jump, branch in zip(jumps, schema, strict=True):
-                if branch == "null":
-                    exits.append(jump)
-                    continue
-                self.land(jump)
-                self.add(branch, space, path)
-                if jump != jumps[-1]:
-                    exits.append(self.emit(_JUMP))
-            for jump in exits:
-                self.land(jump)
+            self.add_union(schema, space, path)
         elif isinstance(schema, dict):
             self.add_complex(schema, space, path)
         elif schema in _SIMPLE:
@@ -159,6 +157,21 @@ class _Compiler:
             self.emit(_SIMPLE[schema], self.places.get(column, _UNWANTED))
         elif schema != "null":
             self.add_complex(*(self.named.get(f"{space}.{schema}") or self.named[schema]), path)
+
+    def add_union(self, branches: list[Any], space: str, path: tuple[str, ...]) -> None:
+        self.emit(_NULLABLE if len(branches) == 2 else _UNION, len(branches))
+        jumps = [self.emit(_JUMP) for _ in branches]
+        exits = []
+        for jump, branch in zip(jumps, branches, strict=True):
+            if branch == "null":
+                exits.append(jump)
+                continue
+            self.land(jump)
+            self.add(branch, space, path)
+            if jump != jumps[-1]:
+                exits.append(self.emit(_JUMP))
+        for jump in exits:
+            self.land(jump)
 
     def add_complex(self, schema: dict[str, Any], space: str, path: tuple[str, ...]) -> None:
         kind = schema["type"]

@@ -6,12 +6,12 @@ from qsostream.science.compiled import Array
 from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import SDSS_BANDS
 from qsostream.surveys.detection_tables import read_headers, read_ids, read_labels
-from qsostream.surveys.detections import MAX_EBV, MAX_MJD, MEASUREMENT, blank
+from qsostream.surveys.detections import MAX_MJD, MEASUREMENT, blank, possible_ebv
 from qsostream.surveys.frame import Frame
 from qsostream.surveys.profile import Survey
 from qsostream.surveys.timeline import Timeline
 
-POINT_SOURCE = 6
+_POINT_SOURCE = ("6", "6.0", "star", "")  # a missing type gets the benefit of the doubt
 # The flags of poor photometry in Section 3.2 of Richards et al. (2002), by bit.
 BAD_FLAGS = {
     "BRIGHT": 1,
@@ -45,9 +45,7 @@ def _has_bad_flags(frame: Frame, column: str) -> Array:
 
 def _is_extended(frame: Frame) -> Array:
     texts, codes = frame.texts(frame.first_of("type", "objc_type"))
-    return np.array([text.lower() not in ("", "star", f"{POINT_SOURCE}", f"{POINT_SOURCE}.0") for text in texts], bool)[
-        codes
-    ]
+    return np.array([text.lower() not in _POINT_SOURCE for text in texts], bool)[codes]
 
 
 def _read_band(frame: Frame, band: str) -> Array:
@@ -77,8 +75,8 @@ def read_cas(frame: Frame, survey: Survey, timeline: Timeline) -> None:
     names, codes = read_ids(frame)
     headers = read_headers(frame)
     for band, ratio in zip(SDSS_BANDS, EXTINCTION, strict=True):
-        ebv = frame.numbers(f"extinction_{band}") / ratio
-        headers["ebv"] = np.where(np.isnan(headers["ebv"]) & (ebv >= 0) & (ebv < MAX_EBV), ebv, headers["ebv"])
+        ebv = possible_ebv(frame.numbers(f"extinction_{band}") / ratio)
+        headers["ebv"] = np.where(np.isnan(headers["ebv"]), ebv, headers["ebv"])
     data = np.stack([_read_band(frame, band) for band in SDSS_BANDS if frame.has(f"psfMag_{band}")], axis=1)
     flagged, extended = _has_bad_flags(frame, "flags"), _is_extended(frame)
     data["flagged"] |= (flagged | extended)[:, None]

@@ -5,7 +5,7 @@ import numpy as np
 from qsostream.science.compiled import Array
 from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import R, U
-from qsostream.surveys.detections import HEADER, MAX_EBV, MAX_ID_BYTES, MAX_MJD, MEASUREMENT, blank
+from qsostream.surveys.detections import HEADER, MAX_EBV, MAX_ID_BYTES, MAX_MJD, MEASUREMENT, blank, possible_ebv
 from qsostream.surveys.frame import Frame
 from qsostream.surveys.profile import Survey
 from qsostream.surveys.timeline import Timeline
@@ -28,15 +28,9 @@ def read_headers(frame: Frame) -> Array:
         headers["ra"], headers["dec"] = frame.positions()
     ebv = frame.numbers("ebv")
     frame.reject(ebv >= MAX_EBV, "ebv", "is not a possible E(B-V)")
-    headers["ebv"] = np.where((ebv >= 0) & (ebv < MAX_EBV), ebv, np.nan)
+    headers["ebv"] = possible_ebv(ebv)
     headers["simulated"] = frame.numbers("simulated") > 0
     return headers
-
-
-def read_times(frame: Frame) -> Array:
-    times = frame.times()
-    frame.reject(~(np.abs(times) < MAX_MJD), "time", "is not an MJD, a JD or an ISO date")
-    return times
 
 
 def read_detections(frame: Frame, survey: Survey, timeline: Timeline) -> None:
@@ -45,7 +39,8 @@ def read_detections(frame: Frame, survey: Survey, timeline: Timeline) -> None:
         frame.require("ra", "dec")
     names, codes = read_ids(frame)
     data = blank(MEASUREMENT, len(frame))
-    data["mjd"] = read_times(frame)
+    data["mjd"] = frame.times()
+    frame.reject(~(np.abs(data["mjd"]) < MAX_MJD), "time", "is not an MJD, a JD or an ISO date")
     spelt, band_codes = frame.texts("band")
     bands = np.array([survey.band_number(name) for name in spelt], int)[band_codes]
     frame.reject(bands < 0, "band", f"is not a band of {survey.name} ({', '.join(survey.bands)}); see --survey")
@@ -63,6 +58,7 @@ def read_detections(frame: Frame, survey: Survey, timeline: Timeline) -> None:
 
 def read_labels(frame: Frame, names: list[str], codes: Array, timeline: Timeline) -> None:
     is_rr_lyrae = frame.has("rext") or frame.has("type", "p")  # the two tables of Sesar et al. (2010)
+    # Beside a label, z is a redshift, unless the table has magnitudes.
     column = "z" if frame.has("label", "z") and not frame.has("redshift") and not frame.has("g") else "redshift"
     if not (is_rr_lyrae or frame.has("label") or frame.has(column)):
         return

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsostream.science.cleaning import usable
+from qsostream.science.cleaning import MIN_MJD, usable
 from qsostream.science.compiled import Array
 from qsostream.science.curves import Curves, run_starts
 from qsostream.science.points import (
@@ -25,6 +25,8 @@ MAX_ID_BYTES = 128
 MAX_MEASUREMENTS = 10_000  # in one message
 MAX_MJD = 100_000  # the year 2132: anything later is a Julian date, or a mistake
 MAX_EBV = 100
+JD_TO_MJD = 2_400_000.5
+UNIX_EPOCH_MJD = 40587
 
 # Field for field the measurement record of schemas/detection.avsc. NaN means unknown.
 MEASUREMENT = np.dtype(
@@ -74,16 +76,19 @@ class Detections:
 
     def newest(self) -> Array:
         """Each message's latest valid time, or 0 if it has none."""
-        times, result = self.measurements.points["mjd"], np.zeros(len(self))
-        np.maximum.at(result, self.measurements.owners, np.where(times > 40000, times, 0))
+        result = np.zeros(len(self))
+        np.maximum.at(result, self.measurements.owners, valid_times(self.measurements.points))
         return result
 
 
-def one_alert(object_id: str, survey: Survey, header: Array, measurements: Array) -> Detections:
-    """An alert with its history, in several messages only if it is too long for one."""
-    starts = np.append(np.arange(0, len(measurements), MAX_MEASUREMENTS), len(measurements))
-    count = len(starts) - 1
-    return Detections([object_id] * count, [survey.name] * count, header.repeat(count), Curves(measurements, starts))
+def valid_times(measurements: Array) -> Array:
+    """With 0 for a sentinel."""
+    return np.where(measurements["mjd"] > MIN_MJD, measurements["mjd"], 0)
+
+
+def possible_ebv(values: Array) -> Array:
+    """With NaN for a sentinel."""
+    return np.where((values >= 0) & (values < MAX_EBV), values, np.nan)
 
 
 def is_usable(measurements: Array) -> Array:
@@ -111,9 +116,8 @@ def _survey_points(measured: Array, ra: Array, dec: Array, survey: Survey) -> Ar
     points = np.empty(len(measured), POINT)
     points["mjd"] = measured["mjd"]
     points["band"] = measured["band"]
-    points["err"] = measured["mag_err"]
     points["mag"] = np.rint(measured["mag"] * MAG_STEPS)
-    points["err"] = np.maximum(points["err"], 1e-6)  # its square must not underflow
+    points["err"] = np.maximum(measured["mag_err"], 1e-6)  # its square must not underflow
     points["flags"] = (
         HIGH_AIRMASS * too_low
         + BAD_SEEING * (measured["seeing"] >= np.float32(survey.max_seeing))

@@ -12,14 +12,22 @@ import numpy as np
 from qsostream.errors import QsostreamError
 from qsostream.science.compiled import Array
 from qsostream.science.sky import SkyIndex, matched
-from qsostream.surveys.detections import MAX_EBV, Detections
+from qsostream.surveys.detections import Detections, possible_ebv
+from qsostream.surveys.frame import Frame
 from qsostream.surveys.sources import Source, open_sources
-from qsostream.surveys.tables import astropy_format, read_frames
-from qsostream.surveys.tally import Tally
+from qsostream.surveys.tables import astropy_format, read_columns
 
 Lookup = Callable[[Array, Array], Array]
 _CELL = 0.2  # degrees
 _TABLE_REACH = 0.5  # degrees
+
+
+def filled_ebv(headers: Array, lookup: Lookup | None) -> Array:
+    """Each header's own E(B-V), or else what the lookup has at its position."""
+    ebv = headers["ebv"].astype(float)
+    if lookup and (unknown := np.isnan(ebv)).any():
+        ebv[unknown] = lookup(headers["ra"][unknown], headers["dec"][unknown])
+    return ebv
 
 
 @dataclass
@@ -40,10 +48,8 @@ class DustGrid:
         shifts = [(x * _CELL, y * _CELL) for x in (-1, 0, 1) for y in (-1, 0, 1)]
         cells, inverse = np.unique([cls._cell(ra + x, dec + y) for x, y in shifts], return_inverse=True)
         weights = np.repeat([0.02 if any(shift) else 1 for shift in shifts], len(ra))
-        means = np.bincount(inverse.ravel(), weights * np.tile(ebv, len(shifts))) / np.bincount(
-            inverse.ravel(), weights
-        )
-        return cls(cells, means.astype(np.float16))
+        sums = np.bincount(inverse.ravel(), weights * np.tile(ebv, len(shifts)))
+        return cls(cells, (sums / np.bincount(inverse.ravel(), weights)).astype(np.float16))
 
     def __call__(self, ra: Array, dec: Array) -> Array:
         wanted = self._cell(ra, dec)
@@ -51,14 +57,17 @@ class DustGrid:
         return np.where(self.cells[places] == wanted, self.ebv[places].astype(float), np.nan)
 
 
+def _dust_columns(frame: Frame) -> dict[str, Array]:
+    frame.require("ra", "dec", "ebv")
+    ra, dec = frame.positions()
+    ebv = possible_ebv(frame.numbers("ebv"))
+    frame.reject(np.isnan(ebv), "ebv", "is not a possible E(B-V)")
+    return {"ra": ra, "dec": dec, "ebv": ebv}
+
+
 def read_dust_points(source: Source) -> tuple[Array, Array, Array]:
-    parts = []
-    for frame in read_frames(source, Tally()):
-        frame.require("ra", "dec", "ebv")
-        parts.append(np.array([*frame.positions(), frame.numbers("ebv")])[:, frame.good])
-        frame.tally.announce()
-    ra, dec, ebv = np.hstack(parts)
-    return ra[ebv >= 0], dec[ebv >= 0], ebv[ebv >= 0]
+    table = read_columns([source], source.name, _dust_columns)
+    return table["ra"], table["dec"], table["ebv"]
 
 
 def _sky(ra: Array, dec: Array) -> Any:
@@ -128,11 +137,8 @@ class DustMap:
             raise QsostreamError(f"{path} holds no dust map")
 
     def __call__(self, ra: Array, dec: Array) -> Array:
-        ebv = functools.reduce(np.fmax, [lookup(ra, dec) for lookup in self._lookups])
-        return np.where((ebv >= 0) & (ebv < MAX_EBV), ebv, np.nan)
+        return possible_ebv(functools.reduce(np.fmax, [lookup(ra, dec) for lookup in self._lookups]))
 
     def fill(self, detections: Detections) -> None:
         """Give a reddening to the messages that came without one."""
-        headers = detections.headers
-        if (unknown := np.isnan(headers["ebv"])).any():
-            headers["ebv"][unknown] = self(headers["ra"][unknown], headers["dec"][unknown])
+        detections.headers["ebv"] = filled_ebv(detections.headers, self)

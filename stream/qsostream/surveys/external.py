@@ -5,12 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from qsostream.errors import QsostreamError
 from qsostream.science.compiled import Array
 from qsostream.science.sky import SkyIndex, matched
 from qsostream.surveys.frame import Frame
-from qsostream.surveys.tables import read_table
-from qsostream.surveys.tally import Tally
+from qsostream.surveys.sources import open_sources
+from qsostream.surveys.tables import read_columns
 
 # For each kind of table: the catalog's columns, and what they may be called.
 _COLUMNS: dict[str, dict[str, tuple[str, ...]]] = {
@@ -30,10 +29,11 @@ SPECTRA_EXTRAS = (
     *("MQC_label", "DR10Q_label", "DR12Q_label", "SDSSSPECMATCH", "BOSSSPECMATCH", "DR12QSOMATCH"),
     *("ZSDSS", "CLASSSDSS", "ZBOSS", "CLASSBOSS", "DR12QSO_Z_VI"),
 )
+SPECTRA_TEXTS = ("CLASSSDSS", "CLASSBOSS")  # the rest are numbers
 _VEGA_TO_AB = {"w1mpro": 2.699, "w2mpro": 3.339, "W1mag": 2.699, "W2mag": 3.339}  # the archives' columns are Vega
 
 
-def _read_columns(frame: Frame, kind: str) -> dict[str, Array]:
+def _columns_of(frame: Frame, kind: str) -> dict[str, Array]:
     frame.require("ra", "dec", *(frame.first_of(*_COLUMNS[kind][name]) for name in _REQUIRED[kind]))
     columns = dict(zip(("ra", "dec"), frame.positions(), strict=True))
     for name, spellings in _COLUMNS[kind].items():
@@ -42,17 +42,13 @@ def _read_columns(frame: Frame, kind: str) -> dict[str, Array]:
         columns[name] = np.where((values > -0.01) & (values < 50), values, np.nan)
     for name in filter(frame.has, SPECTRA_EXTRAS if kind == "spectra" else ()):
         texts, codes = frame.texts(name)
-        columns[name] = np.array(texts)[codes] if name.startswith("CLASS") else frame.numbers(name)
-    return {name: values[frame.good] for name, values in columns.items()}
+        columns[name] = np.array(texts)[codes] if name in SPECTRA_TEXTS else frame.numbers(name)
+    return columns
 
 
-def read_external(path: Path, kind: str) -> dict[str, Array]:
-    tally = Tally()
-    parts = [_read_columns(frame, kind) for frame in read_table(path, tally)]
-    if not any(len(part["ra"]) for part in parts):
-        raise QsostreamError(f"{path} has no usable rows" + "".join(f": {first}" for first in tally.examples[:1]))
-    tally.announce()
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0] if all(name in p for p in parts)}
+def _indexed(path: Path, kind: str) -> tuple[SkyIndex, dict[str, Array]]:
+    table = read_columns(open_sources(path), path, lambda frame: _columns_of(frame, kind))
+    return SkyIndex(table.pop("ra"), table.pop("dec")), table
 
 
 @dataclass
@@ -63,15 +59,12 @@ class ExternalTables:
     radius: float = 1.0  # arcsec
 
     def __post_init__(self) -> None:
-        tables = {kind: read_external(path, kind) for kind in _COLUMNS if (path := getattr(self, kind))}
-        self._tables = [(SkyIndex(table.pop("ra"), table.pop("dec")), table) for table in tables.values()]
+        self._tables = [_indexed(path, kind) for kind in _COLUMNS if (path := getattr(self, kind))]
 
     def columns(self, ra: Array, dec: Array) -> dict[str, Array]:
         """The nearest row within the radius for each position; NaN where there is none, or no table."""
         result = {name: np.full(len(ra), np.nan) for names in _COLUMNS.values() for name in names}
         for index, table in self._tables:
             places = index.match(ra, dec, self.radius / 3600)
-            result |= {
-                n: np.append(v, "")[places] if v.dtype.kind == "U" else matched(v, places) for n, v in table.items()
-            }
+            result |= {name: matched(values, places) for name, values in table.items()}
         return result

@@ -1,10 +1,7 @@
 """A piece of a table, from any format, whose cells are read as people write them."""
 
-import math
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -13,72 +10,11 @@ import pyarrow.compute as pc
 
 from qsostream.errors import QsostreamError
 from qsostream.science.compiled import Array
+from qsostream.surveys.cells import AmbiguousCell, as_mjd, parse_angle, parse_number, parse_time
 from qsostream.surveys.columns import simplify, spellings
+from qsostream.surveys.detections import UNIX_EPOCH_MJD
 from qsostream.surveys.sources import UnreadableFile
 from qsostream.surveys.tally import BAD_ROWS, Tally
-
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "\\n", "<na>"}
-_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_JD_TO_MJD = 2_400_000.5
-_UNIX_EPOCH_MJD = 40587
-_SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})([:hd° ])\s*(\d{1,2})[:m'′ ]\s*(\d{1,2}(?:[.,]\d*)?)[s\"″]?")
-
-
-class _Ambiguous(ValueError):
-    """A cell with two readings. Skipping it would lose the same cell in every row, so reading stops."""
-
-
-def parse_number(text: str) -> float:
-    cell = unicodedata.normalize("NFKC", text).strip().casefold().replace("−", "-").lstrip("'")
-    cell = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", cell)  # groups of thousands
-    if cell in _MISSING or cell in _TRUTH:
-        return _TRUTH.get(cell, math.nan)
-    if "," in cell and "." in cell:  # whichever comes first groups the thousands
-        cell = cell.replace("," if cell.index(",") < cell.index(".") else ".", "")
-    try:
-        return float(cell.replace(",", ".").replace("_", "?"))
-    except ValueError:
-        raise ValueError("is not a number") from None
-
-
-def _parse_angle(text: str, hours: bool) -> float:
-    match = _SEXAGESIMAL.fullmatch(text.strip().replace("−", "-"))
-    if not match:
-        return parse_number(text.strip().removesuffix("°"))
-    sign, whole, mark, minutes, seconds = match.groups()
-    hours = hours and mark not in "d°"
-    if int(minutes) >= 60 or parse_number(seconds) > 60 or (hours and int(whole) >= 24):
-        raise ValueError(f"is not an angle in {'hours' if hours else 'degrees'}, minutes and seconds")
-    value = int(whole) + int(minutes) / 60 + parse_number(seconds) / 3600
-    return value * (-1 if sign == "-" else 1) * (15 if hours else 1)
-
-
-def _parse_time(text: str) -> float:
-    cell = text.strip()
-    if re.match(r"\d{1,2}([/.-])\d{1,2}\1\d{2,4}\b", cell):
-        raise _Ambiguous("could be day or month first; write MJD, JD or ISO dates such as 2007-10-31T05:12:00")
-    if re.fullmatch(r"\d\d,\d{3}", cell):
-        raise _Ambiguous("has a comma that could be a decimal mark or a thousands mark; write it without")
-    if not re.match(r"\d{4}[/-]\d\d[/-]\d\d", cell):
-        return parse_number(cell)
-    try:
-        moment = datetime.fromisoformat(cell.replace("/", "-").removesuffix(" UTC"))
-    except ValueError:
-        raise ValueError("is not an ISO date") from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86400 + _UNIX_EPOCH_MJD
-
-
-def _as_mjd(times: Any) -> Any:
-    return np.where((times > _JD_TO_MJD) & (times < _JD_TO_MJD + 100_000), times - _JD_TO_MJD, times)
-
-
-def parse_mjd(text: str) -> float:
-    """An MJD from an MJD, a JD or an ISO date.
-
-    >>> parse_mjd("2007-09-01"), parse_mjd("2454344.5")
-    (54344.0, 54344.0)
-    """
-    return float(_as_mjd(_parse_time(text)))
 
 
 class Frame:
@@ -94,7 +30,9 @@ class Frame:
         units: dict[str, Any] | None = None,
         line_word: str = "line",
     ) -> None:
-        self.source, self.names, self.tally = source, list(names), tally
+        self.source = source
+        self.names = list(names)
+        self.tally = tally
         self._cells = cells
         self._lines = lines
         self._units = units or {}
@@ -155,7 +93,7 @@ class Frame:
         for code, text in enumerate(coded.dictionary.to_pylist()):
             try:
                 values[code] = parse(text)
-            except _Ambiguous as error:
+            except AmbiguousCell as error:
                 raise QsostreamError(self._describe(int(np.argmax(codes == code)), column, str(error))) from None
             except ValueError as error:
                 failures.setdefault(str(error), []).append(code)
@@ -171,7 +109,7 @@ class Frame:
         cells = self._cells[place]
         if pa.types.is_temporal(cells.type):
             micros = cells.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
-            return micros.to_numpy(zero_copy_only=False) / 86400e6 + _UNIX_EPOCH_MJD
+            return micros.to_numpy(zero_copy_only=False) / 86400e6 + UNIX_EPOCH_MJD
         try:
             if pa.types.is_string(cells.type):
                 cells = pc.if_else(pc.equal(cells, ""), None, cells)
@@ -182,12 +120,12 @@ class Frame:
         return values * stated.to(unit) if unit and stated and stated.is_equivalent(unit) else values
 
     def times(self, column: str = "time") -> Array:
-        return _as_mjd(self.numbers(column, parse=_parse_time))
+        return as_mjd(self.numbers(column, parse=parse_time))
 
     def positions(self) -> tuple[Array, Array]:
         """RA from 0 to 360 and declination, in degrees. Rows without a position on the sky are rejected."""
-        ra = self.numbers("ra", "deg", lambda text: _parse_angle(text, hours=True))
-        dec = self.numbers("dec", "deg", lambda text: _parse_angle(text, hours=False))
+        ra = self.numbers("ra", "deg", lambda text: parse_angle(text, hours=True))
+        dec = self.numbers("dec", "deg", lambda text: parse_angle(text, hours=False))
         self.reject(~(np.abs(ra) <= 360), "ra", "is not a right ascension in degrees")
         self.reject(~(np.abs(dec) <= 90), "dec", "is not a declination in degrees")
         return np.where(self.good, ra, np.nan) % 360, dec
@@ -210,13 +148,14 @@ class Frame:
         """As `texts`, but refusing ids whose digits a float or a spreadsheet has already lost."""
         names, codes = self.texts("id")
         kind = self._cells[self._find("id") or 0].type
-        exact_below = 2**53 if pa.types.is_float64(kind) else 2**24 if pa.types.is_floating(kind) else 0
+        exact_below = 2**53 if pa.types.is_float64(kind) else 2**24
         for code, name in enumerate(names):
-            if exact_below and name and abs(float(name)) < exact_below and float(name).is_integer():
+            is_float = bool(name) and pa.types.is_floating(kind)
+            if is_float and abs(float(name)) < exact_below and float(name).is_integer():
                 names[code] = str(int(float(name)))
-            elif exact_below and name == "nan":
+            elif is_float and name == "nan":
                 names[code] = ""
-            elif (exact_below and name) or re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", name):
+            elif is_float or re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", name):
                 complaint = "is an id that may have lost digits as a float; save the column as text or integers"
                 raise QsostreamError(self._describe(int(np.argmax(codes == code)), "id", complaint))
         return names, codes

@@ -1,12 +1,14 @@
 """Reads whatever a user names into a timeline, recognising each file by its content."""
 
+import codecs
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
 
 from qsostream.errors import QsostreamError
 from qsostream.surveys.alert_fields import BadAlert, SkippedAlert
 from qsostream.surveys.alert_schemas import AlertSchemas
-from qsostream.surveys.alerts import CONTAINER_MAGIC, AlertReader, Outcome, kind_of
+from qsostream.surveys.alerts import AlertReader, Outcome, kind_of
+from qsostream.surveys.avro_framing import CONTAINER_MAGIC
 from qsostream.surveys.cas import is_cas_export, read_cas
 from qsostream.surveys.detection_tables import describes_objects, read_detections, read_notes
 from qsostream.surveys.frame import Frame
@@ -30,7 +32,7 @@ def read_frame(frame: Frame, survey: Survey, timeline: Timeline) -> None:
 def _alerts_in(source: Source, reader: AlertReader) -> Iterable[Outcome] | None:
     if source.head.startswith(CONTAINER_MAGIC):
         return reader.container(source.stream)
-    if source.head.startswith(b"\0\0") and not source.head.startswith(b"\0\0\xfe\xff"):
+    if source.head.startswith(b"\0\0") and not source.head.startswith(codecs.BOM_UTF32_BE):  # Rubin's wire framing
         return reader.message(source.stream.read())
     if source.head.startswith(PARQUET_MAGIC):
         names = open_parquet(source).schema_arrow.names

@@ -72,9 +72,11 @@ def collect(timeline: Timeline) -> LightCurves:
         owners.append(own[arrived.owners])
         headers[own] = detections.headers
         np.fmax.at(ebv, own, detections.headers["ebv"])
-    headers["ebv"], owner = ebv, np.concatenate(owners)
+    headers["ebv"] = ebv
+    owner = np.concatenate(owners)
     starts = run_starts(np.bincount(owner, minlength=len(ids)))
-    curves = measure(Curves(join_records(points).take(np.argsort(owner, kind="stable")), starts), survey.rules).curves
+    as_arrived = Curves(join_records(points).take(np.argsort(owner, kind="stable")), starts)
+    curves = measure(as_arrived, survey.rules).curves  # sorted and without repeats, as a stream would keep them
     notes = [timeline.notes.get(name, Note()) for name in ids]
     labels = np.array([note.label for note in notes])
     redshifts = np.array([note.redshift for note in notes])

@@ -59,7 +59,7 @@ class Noise:
         """Light curves made fainter by some magnitudes each, with the noise that would then be added."""
         points, shift = curves.points, amounts[curves.owners]
         bands = points["band"]
-        softening = self.softening[points["band"]]
+        softening = self.softening[bands]
         dimming = np.exp(-POGSON * shift)
         mags = to_mag(to_flux(points["mag"] / MAG_STEPS, softening) * dimming, softening)
         carried = _flux_errors(points["mag"] / MAG_STEPS, points["err"], softening) * dimming
@@ -83,13 +83,11 @@ def fit_noise(curves: Curves, softening: Array) -> Noise:
     points, means = curves.points, band_means(curves)
     mags, bands = points["mag"] / MAG_STEPS, points["band"]
     errors = _flux_errors(mags, points["err"], softening[bands])
-    log_errors = np.array(
-        [_error_curve(means[bands == b], errors[bands == b], softening[b]) for b in range(BAND_COUNT)]
-    )
+    log_errors = [_error_curve(means[bands == b], errors[bands == b], softening[b]) for b in range(BAND_COUNT)]
     adjacent = (np.diff(curves.owners) == 0) & (np.diff(bands) == 0) & (np.diff(points["mjd"]) < _SHORT_LAG)
     faint = adjacent & (np.maximum(points["err"][1:], points["err"][:-1]) < 0.3) & (points["err"][1:] > 0.03)
     misses = (np.diff(mags) / np.hypot(points["err"][1:], points["err"][:-1]))[faint]
     if len(misses) < 1000:  # too few to show their tails
         misses = np.random.default_rng(0).standard_t(6, 100_000) * 0.9
     residuals = np.quantile(np.append(misses, -misses), (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
-    return Noise(softening, log_errors, residuals.astype(np.float32))
+    return Noise(softening, np.array(log_errors), residuals.astype(np.float32))

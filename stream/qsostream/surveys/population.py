@@ -10,14 +10,13 @@ from qsostream.science.curves import Curves, join_curves
 from qsostream.science.density import Density
 from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import HIGH_AIRMASS, MAG_STEPS, NO_SHIFT, POINT, SDSS_BANDS
-from qsostream.science.refraction import zenith_geometry
+from qsostream.science.refraction import J2000, SIDEREAL_RATE, zenith_geometry
 from qsostream.surveys.light_curves import LightCurves
 from qsostream.surveys.noise import Noise, fit_noise
 from qsostream.surveys.profile import Survey
-from qsostream.surveys.reference import VARIABLE_STARS, WITHOUT_SPECTRA, Reference
+from qsostream.surveys.reference import VARIABLE_STARS, WITHOUT_SPECTRA, Reference, star_share
 
 _SUSPECT_WEIGHT = 0.03  # of an unlabelled source with a quasar's colours, which is seldom a star
-_SIDEREAL_RATE = 360.98564736629  # degrees a day
 _FILTER_DELAYS = np.array([2, 4, 0, 1, 3]) * 71.7 / 86400  # SDSS scans in the order riuzg
 
 
@@ -65,7 +64,7 @@ def _star_colours(reference: Reference, quasar_colours: Array) -> tuple[Array, A
         own = np.ones(len(colours))
         if name in WITHOUT_SPECTRA and len(colours) > 1 and len(quasar_colours):
             own[_looks_like_quasar(colours, quasar_colours)] = _SUSPECT_WEIGHT
-        weights.append(own * reference.star_share(name) / max(own.sum(), 1))
+        weights.append(own * star_share(name) / max(own.sum(), 1))
         is_variable.append(np.full(len(colours), name == VARIABLE_STARS))
     chances = np.concatenate(weights)
     return np.vstack(list(reference.stars.values())), chances / chances.sum(), np.concatenate(is_variable)
@@ -99,17 +98,19 @@ def _resample(values: Array, count: int, rng: np.random.Generator) -> Array:
 def _invented_cadence(
     nights: Array, survey: Survey, noise: Noise, rng: np.random.Generator
 ) -> tuple[Array, float, float]:
+    """The points, RA and declination of a steady source in a stripe like Stripe 82, seen near these nights."""
     ra = rng.uniform(-40, 55) % 360
     dec = survey.latitude - 32.8 + rng.uniform(-1.25, 1.25)
     midnights = np.unique(nights + rng.integers(-2, 3, len(nights))) + survey.noon + 0.5
-    hour_angles = 280.4606 + _SIDEREAL_RATE * (midnights - 51544.5) + survey.longitude - ra
-    times = (
-        midnights + ((rng.normal(0, 24, len(midnights)).clip(-58, 58) - hour_angles + 180) % 360 - 180) / _SIDEREAL_RATE
-    )
+    # Each visit is moved from midnight to a likely hour angle, in degrees.
+    at_midnight = 280.4606 + SIDEREAL_RATE * (midnights - J2000) + survey.longitude - ra
+    wanted = rng.normal(0, 24, len(midnights)).clip(-58, 58)
+    times = midnights + ((wanted - at_midnight + 180) % 360 - 180) / SIDEREAL_RATE
     points: Array = np.zeros((len(SDSS_BANDS), len(times)), POINT)
     points["mjd"] = np.round(times + _FILTER_DELAYS[:, None], 6)
     points["band"] = np.arange(len(SDSS_BANDS))[:, None]
-    points["shift"], points["mag"] = NO_SHIFT, 20 * MAG_STEPS
+    points["shift"] = NO_SHIFT
+    points["mag"] = 20 * MAG_STEPS
     points = points.ravel()
     weather = np.tile(rng.lognormal(0, 0.25, len(times)), len(SDSS_BANDS))
     airmass = zenith_geometry(points["mjd"], np.array(ra), np.array(dec), survey.longitude, survey.latitude)[0]
@@ -126,9 +127,8 @@ def synthetic_population(real: Population, survey: Survey, rng: np.random.Genera
     curves = real.cadences.curves
     nights = np.floor(curves.points["mjd"] - survey.noon)
     visits = rng.choice(np.diff(curves.starts), 100) / len(np.unique(curves.points["band"]))
-    invented = [
-        _invented_cadence(rng.choice(nights, round(1.15 * count) + 1), survey, real.noise, rng) for count in visits
-    ]
+    draws = (rng.choice(nights, round(1.15 * count) + 1) for count in visits)  # a few more, as some coincide
+    invented = [_invented_cadence(drawn, survey, real.noise, rng) for drawn in draws]
     runs, ra, dec = zip(*invented, strict=True)
     return dataclasses.replace(
         real,

@@ -82,7 +82,8 @@ class Survey:
 def rules_of(surveys: list[Survey]) -> Array:
     """The rules of each survey in a long list of a few."""
     numbers = {survey: number for number, survey in enumerate(dict.fromkeys(surveys))}
-    return join_records([np.zeros(0, RULES), *(survey.rules for survey in numbers)]).take([numbers[s] for s in surveys])
+    distinct = join_records([np.zeros(0, RULES), *(survey.rules for survey in numbers)])
+    return distinct.take([numbers[survey] for survey in surveys])
 
 
 def _check(settings: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from qsostream.errors import QsostreamError
+from qsostream.science.cleaning import is_magnitude
 from qsostream.science.compiled import Array
 from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import SDSS_BANDS, I, U
@@ -48,6 +49,9 @@ class QuasarTable:
     def take(self, rows: Array) -> "QuasarTable":
         return QuasarTable(*(column[rows] for column in vars(self).values()))
 
+    def joined(self, other: "QuasarTable") -> "QuasarTable":
+        return QuasarTable(*(np.concatenate([column, getattr(other, name)]) for name, column in vars(self).items()))
+
 
 @dataclass
 class Reference:
@@ -70,17 +74,17 @@ class Reference:
         result = QuasarTable(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 4)), np.zeros(0))
         for table in sorted(self.quasars, key=lambda table: len(table.ra)):
             seen = SkyIndex(np.append(ra, result.ra), np.append(dec, result.dec))
-            fresh = table.take(seen.match(table.ra, table.dec, _SAME_OBJECT) < 0)
-            result = QuasarTable(*map(np.concatenate, zip(vars(result).values(), vars(fresh).values(), strict=True)))
+            result = result.joined(table.take(seen.match(table.ra, table.dec, _SAME_OBJECT) < 0))
         return result
 
-    def star_share(self, name: str) -> float:
-        return STAR_SHARES.get(name, _OTHER_SHARE)
+
+def star_share(table: str) -> float:
+    return STAR_SHARES.get(table, _OTHER_SHARE)
 
 
 def _magnitudes(frame: Frame) -> Array:
     mags = np.transpose([frame.numbers(frame.first_of(f"{b}_mag", f"psfMag_{b}", b)) for b in SDSS_BANDS])
-    return np.where((mags > 5) & (mags < 35), mags, np.nan)
+    return np.where(is_magnitude(mags), mags, np.nan)
 
 
 def _colours(frame: Frame) -> Array:
@@ -115,10 +119,8 @@ def _quasar_table(frame: Frame) -> QuasarTable:
         i = _magnitudes(frame)[:, I]
     ebv = np.nan_to_num(frame.numbers("extinctu") / EXTINCTION[U], nan=_TYPICAL_EBV)
     redshifts = frame.numbers(frame.first_of("redshift", "z"))
-    colours = _colours(frame)
-    ra, dec = _positions(frame)
-    keep = frame.good & (redshifts > 0) & (np.abs(colours) < 10).all(axis=1)
-    return QuasarTable(ra[keep], dec[keep], redshifts[keep], colours[keep], (i - ebv * EXTINCTION[I])[keep])
+    table = QuasarTable(*_positions(frame), redshifts, _colours(frame), i - ebv * EXTINCTION[I])
+    return table.take(frame.good & (redshifts > 0) & (np.abs(table.colours) < 10).all(axis=1))
 
 
 def _refraction(frame: Frame) -> Relation:
@@ -141,7 +143,7 @@ def read_reference(folder: Path) -> Reference:
     reference = Reference()
     for path in sorted(folder.glob("stars/[!.]*")):
         colours = np.vstack([_colours(frame)[_well_measured(frame)] for frame in read_table(path)])
-        colours = colours[(np.abs(colours - 1.5) < 4).all(axis=1)]
+        colours = colours[((colours > -2.5) & (colours < 5.5)).all(axis=1)]
         if not len(colours):
             raise QsostreamError(f"{path} has no ugriz magnitudes and no colours ug, gr, ri and iz")
         reference.stars[path.name.partition(".")[0]] = colours

@@ -5,12 +5,14 @@ import numpy as np
 from qsostream.science.compiled import Array
 from qsostream.science.curves import join_records
 from qsostream.science.photometry import POGSON
-from qsostream.surveys.alert_fields import BadAlert, SkippedAlert, band_numbers, header_at, stack
+from qsostream.science.points import BAND_COUNT
+from qsostream.surveys.alert_fields import BadAlert, SkippedAlert, band_numbers, header_at, one_alert, stack
 from qsostream.surveys.avro_walk import Columns, Wanted
-from qsostream.surveys.detections import MEASUREMENT, Detections, blank, one_alert
+from qsostream.surveys.detections import MEASUREMENT, Detections, blank
 from qsostream.surveys.profile import Survey
 
 NANOJANSKY_ZERO_POINT = 31.4
+_SAME_VISIT = 60 / 86400  # days
 _FLAGS = ("forced_PsfFlux_flag", "pixelFlags_saturatedCenter", "pixelFlags_crCenter", "pixelFlags_streakCenter")
 _FORCED = {"visit": "i", "midpointMjdTai": "f", "band": "s", "scienceFlux": "f", "scienceFluxErr": "f"}
 _FORCED |= {"timeWithdrawnMjdTai": "f"}
@@ -48,6 +50,13 @@ def _detected(sources: dict[str, Array], header: Array, survey: Survey) -> Array
     return data
 
 
+def _times_by_visit(data: Array, visits: Array) -> Array:
+    """The state merges on time, so every record of one visit must carry the same one. Visit 0 is unknown."""
+    _, first, inverse = np.unique(visits * BAND_COUNT + data["band"], return_index=True, return_inverse=True)
+    shared = data["mjd"][first][inverse]
+    return np.where((visits > 0) & (np.abs(shared - data["mjd"]) < _SAME_VISIT), shared, data["mjd"])
+
+
 def to_detections(alert: Columns, survey: Survey) -> Detections:
     source, owner = alert["diaSource"], alert["diaObject"]
     if not len(source["band"]):
@@ -63,9 +72,5 @@ def to_detections(alert: Columns, survey: Survey) -> Detections:
     place = owner if np.isfinite(owner["ra"]).any() else source
     header = header_at(place["ra"][0], place["dec"][0], source["diaSourceId"][0])
     data = join_records([_photometry(forced, survey), _detected(sources, header, survey)])
-    # The state merges on time, so every record of one visit must carry the same one.
-    visits = np.append(forced["visit"], sources["visit"]) * 8 + data["band"]
-    _, first, inverse = np.unique(visits, return_index=True, return_inverse=True)
-    same_visit = (visits >= 8) & (np.abs(data["mjd"][first][inverse] - data["mjd"]) < 60 / 86400)
-    data["mjd"] = np.where(same_visit, data["mjd"][first][inverse], data["mjd"])
+    data["mjd"] = _times_by_visit(data, np.append(forced["visit"], sources["visit"]))
     return one_alert(str(object_id), survey, header, data)

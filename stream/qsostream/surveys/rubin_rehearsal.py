@@ -11,6 +11,7 @@ from qsostream.science.compiled import Array
 from qsostream.science.photometry import POGSON
 from qsostream.science.points import BANDS
 from qsostream.surveys.alert_schemas import AlertSchemas
+from qsostream.surveys.avro_framing import wire_header
 from qsostream.surveys.detections import Detections, is_usable
 from qsostream.surveys.rubin import NANOJANSKY_ZERO_POINT
 
@@ -25,6 +26,12 @@ def _number(text: str) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest()) >> 1
 
 
+def _blank(record: dict[str, Any]) -> dict[str, Any]:
+    """Null in every field that allows it, and zero in the rest."""
+    kinds = {item["name"]: item["type"] for item in record.get("fields", ())}
+    return {name: _ZEROS.get(kind) if isinstance(kind, str) else None for name, kind in kinds.items()}
+
+
 class RubinAlertWriter:
     """One alert a visit. Its last band is the diaSource; the rest, and the past year, are forced sources."""
 
@@ -32,13 +39,7 @@ class RubinAlertWriter:
         self._id = schemas.newest()
         named: dict[str, Any] = {}
         self._schema = fastavro.parse_schema(schemas.schema(self._id), named)
-        self._blanks = {
-            name.rpartition(".")[2]: {
-                item["name"]: _ZEROS.get(item["type"]) if isinstance(item["type"], str) else None
-                for item in record.get("fields", ())
-            }
-            for name, record in named.items()
-        }
+        self._blanks = {name.rpartition(".")[2]: _blank(record) for name, record in named.items()}
         self._history: dict[str, Array] = {}
 
     def _forced(self, shared: dict[str, Any], measurement: Any) -> dict[str, Any]:
@@ -73,6 +74,6 @@ class RubinAlertWriter:
             "diaObject": self._blanks["diaObject"] | shared,
         }
         packet = io.BytesIO()
-        packet.write(b"\0" + self._id.to_bytes(4))
+        packet.write(wire_header(self._id))
         fastavro.schemaless_writer(packet, self._schema, alert)
         return packet.getvalue()

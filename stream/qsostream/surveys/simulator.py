@@ -18,6 +18,9 @@ from qsostream.surveys.population import Cadences, Population
 from qsostream.surveys.profile import Survey
 
 VARIABLE_SHARE = 0.03  # of stars, besides those whose colours are of known variables
+FAINT_SHARE = 0.3
+FAINT_RANGE = (20.3, 22.2)  # i
+_Y_EXTINCTION = 1.2
 _CHUNK = 1000
 _QUASAR_AMPLITUDES = np.array([1.2, 1.0, 0.85, 0.75, 0.7, 0.65])  # by band: bluer light varies more
 _STAR_AMPLITUDES = np.array([1.2, 1.1, 0.9, 0.8, 0.75, 0.7])
@@ -70,10 +73,8 @@ def _stellar_changes(curves: Curves, varies: Array, rng: np.random.Generator) ->
 
 
 def _observe(curves: Curves, mags: Array, population: Population, rng: np.random.Generator) -> Curves:
-    noise = population.noise
-    points = curves.points
-    owners = curves.owners
-    count = len(curves.starts) - 1
+    noise, count = population.noise, len(curves.starts) - 1
+    points, owners = curves.points, curves.owners
     numbers, visit_owners, _ = _visit_numbers(curves)
     errors = noise.conditions(curves) * noise.flux_errors(mags, points["band"])
     # Error bars are never quite right, and a visit's calibration moves all its bands together.
@@ -112,10 +113,9 @@ def simulate_objects(
     means[:, 1:5] = -np.cumsum(colours + rng.normal(0, 0.01, colours.shape), axis=1)
     means[:, 5] = means[:, 4]
     # Both classes share one range of brightness, so that noise says nothing about the class.
-    brightness = np.where(
-        rng.random(count) < 0.3, rng.uniform(20.3, 22.2, count), rng.triangular(16.5, 20, 20.7, count)
-    )
-    means += (brightness - means[:, I])[:, None] + headers["ebv"][:, None] * np.append(EXTINCTION, 1.2)
+    is_faint = rng.random(count) < FAINT_SHARE
+    brightness = np.where(is_faint, rng.uniform(*FAINT_RANGE, count), rng.triangular(16.5, 20, 20.7, count))
+    means += (brightness - means[:, I])[:, None] + headers["ebv"][:, None] * np.append(EXTINCTION, _Y_EXTINCTION)
 
     walks = _random_walks(curves, rng.lognormal(np.log(500), 0.7, count), rng) * _QUASAR_AMPLITUDES[bands]
     varies = population.star_is_variable[star_rows] | (rng.random(count) < VARIABLE_SHARE)
@@ -134,31 +134,42 @@ def _draw_slopes(redshifts: Array, refraction: Relation, rng: np.random.Generato
     covered = np.flatnonzero(np.isfinite(refraction.means[:, 0]))
     bins = covered[np.abs(np.nan_to_num(redshifts)[:, None] - Z_GRID[covered]).argmin(axis=1)]
     deviates = rng.normal(size=(len(bins), 2))
-    of_quasars = refraction.means[bins] + np.einsum(
-        "nij,nj->ni", np.linalg.cholesky(refraction.covariances[bins]), deviates
-    )
+    factors = np.linalg.cholesky(refraction.covariances[bins])
+    of_quasars = refraction.means[bins] + np.einsum("nij,nj->ni", factors, deviates)
     return np.where(np.isfinite(redshifts)[:, None], of_quasars, 0.008 * deviates)  # the survey corrects stars
 
 
-def _detection_columns(objects: LightCurves, slopes: Array | None, rng: np.random.Generator) -> dict[str, Array]:
-    points = objects.curves.points
-    owners = objects.curves.owners
-    survey = objects.survey
-    headers, mags = objects.headers[owners], points["mag"] / MAG_STEPS
-    columns = {"object_id": objects.ids[owners], "mjd": points["mjd"], "band": np.array(list(BANDS))[points["band"]]}
-    columns |= {"mag": mags, "mag_err": np.round(points["err"].astype(float), 3)}
-    columns |= {"ra": headers["ra"], "dec": headers["dec"], "ebv": np.round(headers["ebv"].astype(float), 4)}
-    if slopes is not None:
-        airmass, angle = zenith_geometry(
-            points["mjd"], headers["ra"], headers["dec"], survey.longitude, survey.latitude
-        )
-        shifts = np.where(points["band"] <= G, slopes[owners, np.minimum(points["band"], G)], 0) * np.sqrt(
-            airmass**2 - 1
-        )
-        accuracy = np.hypot(0.027, 0.096 * 10 ** (0.4 * (np.minimum(mags, 23.5) - 22)))  # Pier et al. (2003)
-        for name, direction in (("offset_ra", np.sin(angle)), ("offset_dec", np.cos(angle))):
-            columns[name] = np.round(shifts * direction + rng.normal(0, accuracy), 4)
-    return columns | {"simulated": np.ones(len(points), np.int8)}
+def _offset_columns(objects: LightCurves, slopes: Array, rng: np.random.Generator) -> dict[str, Array]:
+    points, owners = objects.curves.points, objects.curves.owners
+    headers, survey = objects.headers[owners], objects.survey
+    airmass, angle = zenith_geometry(points["mjd"], headers["ra"], headers["dec"], survey.longitude, survey.latitude)
+    own_slopes = np.where(points["band"] <= G, slopes[owners, np.minimum(points["band"], G)], 0)
+    shifts = own_slopes * np.sqrt(airmass**2 - 1)
+    mags = np.minimum(points["mag"] / MAG_STEPS, 23.5)
+    accuracy = np.hypot(0.027, 0.096 * 10 ** (0.4 * (mags - 22)))  # Pier et al. (2003)
+    return {
+        "offset_ra": np.round(shifts * np.sin(angle) + rng.normal(0, accuracy), 4),
+        "offset_dec": np.round(shifts * np.cos(angle) + rng.normal(0, accuracy), 4),
+    }
+
+
+def _detection_columns(objects: LightCurves) -> dict[str, Array]:
+    points, owners = objects.curves.points, objects.curves.owners
+    headers = objects.headers[owners]
+    return {
+        "object_id": objects.ids[owners],
+        "mjd": points["mjd"],
+        "band": np.array(list(BANDS))[points["band"]],
+        "mag": points["mag"] / MAG_STEPS,
+        "mag_err": np.round(points["err"].astype(float), 3),
+        "ra": headers["ra"],
+        "dec": headers["dec"],
+        "ebv": np.round(headers["ebv"].astype(float), 4),
+    }
+
+
+def _marked(columns: dict[str, Array]) -> dict[str, Array]:
+    return columns | {"simulated": np.ones(len(columns["object_id"]), np.int8)}
 
 
 def simulate_survey(
@@ -175,7 +186,9 @@ def simulate_survey(
             "label": objects.labels,
             "redshift": np.round(objects.redshifts.astype(float), 4),
         }
-        slopes = _draw_slopes(objects.redshifts, refraction, rng) if refraction else None
-        if slopes is not None:
+        detections = _detection_columns(objects)
+        if refraction:
+            slopes = _draw_slopes(objects.redshifts, refraction, rng)
             truth |= {"auPar": np.round(slopes[:, 0], 5), "agPar": np.round(slopes[:, 1], 5)}
-        yield _detection_columns(objects, slopes, rng), truth | {"simulated": np.ones(len(objects), np.int8)}
+            detections |= _offset_columns(objects, slopes, rng)
+        yield _marked(detections), _marked(truth)

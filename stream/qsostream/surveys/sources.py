@@ -70,8 +70,22 @@ def decode_text(data: bytes) -> str:
     return mend_legacy_bytes(data.decode(encoding, undecodable_handling(encoding)))
 
 
+def read_unicode(path: Path) -> str:
+    """For a file in which a wrong guess at a code page would go unnoticed, such as one that holds a password."""
+    data = path.read_bytes()
+    try:
+        return data.decode(encoding_of(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise QsostreamError(f"{path}, line {line}: this is not Unicode; save the file as UTF-8") from None
+
+
 def _is_litter(name: str) -> bool:
     return (name.startswith(".") and name != "..") or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
+
+
+def _is_run(path: Path) -> bool:
+    return path.is_dir() and (path / RUN_MANIFEST).exists()
 
 
 def list_files(path: Path) -> list[Path]:
@@ -81,9 +95,7 @@ def list_files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     children = [child for child in sorted(path.iterdir()) if not _is_litter(child.name)]
-    return [
-        f for child in children if not (child.is_dir() and (child / RUN_MANIFEST).exists()) for f in list_files(child)
-    ]
+    return [file for child in children if not _is_run(child) for file in list_files(child)]
 
 
 @contextmanager
@@ -127,10 +139,11 @@ def _unpack(name: str, stream: IO[bytes], depth: int) -> Iterator[Source]:
     stream.seek(0)
     opener = next((opener for magic, opener in _COMPRESSIONS.items() if head.startswith(magic)), None)
     is_tar = head[257:262] == b"ustar"
+    is_zip = head.startswith(b"PK\x03\x04") and b"[Content_Types].xml" not in head  # a workbook is a zip too
     if opener:
         with _spooled(opener(stream)) as plain:
             yield from _unpack(name, plain, depth + 1)
-    elif is_tar or (head.startswith(b"PK\x03\x04") and b"[Content_Types].xml" not in head):
+    elif is_tar or is_zip:
         for member, content in _members(stream, is_tar):
             if content and not any(_is_litter(part) for part in PurePosixPath(member).parts):
                 with _spooled(content) as plain:

@@ -4,17 +4,20 @@ MacLeod et al. (2012) write (MJD, mag, error) for ugriz and then the position, S
 put the position first, and Ivezić et al. (2007) write one line of `MJD band mag error` a measurement.
 """
 
+import itertools
 import re
 from pathlib import PurePosixPath
 
 import numpy as np
 import pyarrow as pa
 
+from qsostream.science.cleaning import MIN_MJD
 from qsostream.science.compiled import Array
 from qsostream.science.points import SDSS_BANDS
+from qsostream.surveys.cells import parse_number
 from qsostream.surveys.detection_tables import read_detections
 from qsostream.surveys.detections import HEADER, MAX_ID_BYTES, MAX_MJD, MEASUREMENT, blank
-from qsostream.surveys.frame import Frame, parse_number
+from qsostream.surveys.frame import Frame
 from qsostream.surveys.profile import Survey
 from qsostream.surveys.sources import Source, UnreadableFile, decode_text
 from qsostream.surveys.tally import BAD_ROWS, Tally
@@ -59,29 +62,32 @@ def _number_or_infinity(cell: str) -> float:
         return np.inf
 
 
+def _starts_with_position(table: Array) -> bool:
+    """Whether the third column is a time. Where its times are sentinels, the columns beside it tell."""
+    second, third, fourth = np.median(table[:, 1:4], axis=0)
+    return bool(third > MIN_MJD or second < 5 < fourth < MIN_MJD)
+
+
 def _read_visits(source: Source, name: str, survey: Survey, timeline: Timeline) -> None:
     rows = _rows(source, decode_text(source.stream.read()), VISIT_COLUMNS, timeline.tally)
     try:
         table: Array = np.array([cells for _, cells in rows], float)
     except ValueError:
         table = np.array([[_number_or_infinity(cell) for cell in cells] for _, cells in rows])
-    if np.median(table[:, 2]) > 40000 or np.median(table[:, 1]) < 5 < np.median(table[:, 3]) < 40000:
-        table = np.roll(table, -2, axis=1)  # the position came first
-    good = ~np.isinf(table).any(axis=1) & (np.abs(table[:, [0, 3, 6, 9, 12, 15, 16]]) <= [*[MAX_MJD] * 5, 360, 90]).all(
-        axis=1
-    )
-    for row in np.flatnonzero(~good):
-        problem = (
-            f"{source.name}, line {rows[row][0]}: not times, magnitudes and a position: {' '.join(rows[row][1])!r}"
-        )
-        timeline.tally.reject(BAD_ROWS, problem)
-    table, bands = table[good], len(SDSS_BANDS)
-    data = blank(MEASUREMENT, len(table) * bands)
-    headers = blank(HEADER, len(table) * bands)
-    data["mjd"], data["mag"], data["mag_err"] = table[:, :15].reshape(-1, 3).T
-    visits, data["band"] = np.divmod(np.arange(len(data)), bands)
-    headers["ra"] = table[visits, 15] % 360
-    headers["dec"] = table[visits, 16]
+    if _starts_with_position(table):
+        table = np.roll(table, -2, axis=1)
+    triples, ra, dec = table[:, :-2], table[:, -2], table[:, -1]
+    good = ~np.isinf(table).any(axis=1) & (np.abs(triples[:, ::3]) < MAX_MJD).all(axis=1)
+    good &= (np.abs(ra) <= 360) & (np.abs(dec) <= 90)
+    for number, cells in itertools.compress(rows, ~good):
+        problem = f"not times, magnitudes and a position: {' '.join(cells)!r}"
+        timeline.tally.reject(BAD_ROWS, f"{source.name}, line {number}: {problem}")
+    data = blank(MEASUREMENT, int(good.sum()) * len(SDSS_BANDS))
+    data["mjd"], data["mag"], data["mag_err"] = triples[good].reshape(-1, 3).T
+    visits, data["band"] = np.divmod(np.arange(len(data)), len(SDSS_BANDS))
+    headers = blank(HEADER, len(data))
+    headers["ra"] = ra[good][visits] % 360
+    headers["dec"] = dec[good][visits]
     timeline.add(survey, [name], np.zeros(len(data), int), headers, data, visits)
 
 

@@ -1,7 +1,7 @@
 """Any table format as a series of frames."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from qsostream.errors import QsostreamError
+from qsostream.science.compiled import Array
 from qsostream.surveys.frame import Frame
 from qsostream.surveys.sources import Source, UnreadableFile, decode_text, open_sources
 from qsostream.surveys.tally import Tally
@@ -65,7 +66,7 @@ def frames_of(table: Any, name: str, tally: Tally) -> Iterator[Frame]:
         yield Frame(name, names, cells, lines, tally, units, "row")
 
 
-def read_with_astropy(source: Source, kind: str) -> Any:
+def _read_with_astropy(source: Source, kind: str) -> Any:
     from astropy.table import Table
 
     content: Any = decode_text(source.stream.read()).splitlines() if kind == "ascii.ecsv" else source.stream
@@ -82,7 +83,9 @@ def astropy_format(source: Source) -> str | None:
     text = source.head[:4000].replace(b"\0", b"")
     if text.startswith(b"SIMPLE  ="):
         return "fits"
-    return "ascii.ecsv" if b"# %ECSV" in text[:20] else "votable" if b"<VOTABLE" in text else None
+    if b"# %ECSV" in text[:20]:
+        return "ascii.ecsv"
+    return "votable" if b"<VOTABLE" in text else None
 
 
 def read_frames(source: Source, tally: Tally) -> Iterator[Frame]:
@@ -90,13 +93,33 @@ def read_frames(source: Source, tally: Tally) -> Iterator[Frame]:
         for number, batch in enumerate(parquet_batches(source, _ROWS)):
             yield _arrow_frame(source.name, batch, number * _ROWS + 1, tally)
     elif kind := astropy_format(source):
-        yield from frames_of(read_with_astropy(source, kind), source.name, tally)
+        yield from frames_of(_read_with_astropy(source, kind), source.name, tally)
     elif source.head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise UnreadableFile(f"{source.name} is a spreadsheet workbook; save it as CSV")
     else:
         yield from read_text_frames(source, tally)
 
 
-def read_table(path: Path, tally: Tally | None = None) -> Iterator[Frame]:
+def read_columns(
+    sources: Iterable[Source], origin: Path | str, read: Callable[[Frame], dict[str, Array]]
+) -> dict[str, Array]:
+    """The columns that `read` makes of a side table, without the rows that it rejects, which are warned of."""
+    tally, parts = Tally(), []
+    for source in sources:
+        for frame in read_frames(source, tally):
+            columns = read(frame)
+            if frame.good.any():
+                parts.append({name: values[frame.good] for name, values in columns.items()})
+    if not parts:
+        raise QsostreamError(f"{origin} has no usable rows" + (f": {tally.examples[0]}" if tally.examples else ""))
+    tally.announce()
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in shared}
+
+
+def read_table(path: Path) -> Iterator[Frame]:
+    """The frames of a file, with a warning at the end for any rows that were rejected."""
+    tally = Tally()
     for source in open_sources(path):
-        yield from read_frames(source, tally or Tally())
+        yield from read_frames(source, tally)
+    tally.announce()

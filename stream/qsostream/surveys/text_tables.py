@@ -7,6 +7,7 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +31,14 @@ class _Header:
     line: int
 
 
+class _Score(NamedTuple):
+    """How like a header a line is, in order of importance."""
+
+    known: int
+    is_data: bool  # and not a comment
+    purity: float  # the share of its names that are known
+
+
 def _split(line: str, separator: str) -> list[str]:
     text = line.replace("\t", " ").strip() if separator == " " else line.rstrip("\n")
     if '"' not in text:
@@ -46,18 +55,20 @@ def _is_comment(line: str) -> bool:
 
 def _find_header(lines: list[str]) -> _Header | None:
     """The line that names the most known columns. A comment that merely lists them loses to a real header."""
-    best, best_score = None, (2, False, -1.0)
+    best: _Header | None = None
+    best_score = _Score(known=2, is_data=False, purity=-1)
     for number, line in enumerate(lines):
         bare = line.lstrip("#\ufeff ")
         for separator in ",;\t| ":
             names = _split(without_units(bare) if separator == " " else bare, separator)
             if (known := count_known(names)) < 2:
                 continue
-            score = (known, not _is_comment(line), known / sum(bool(name.strip()) for name in names))
+            score = _Score(known, not _is_comment(line), known / sum(bool(name.strip()) for name in names))
             if score > best_score:
                 best = _Header([name.strip() for name in names], separator, number + 1)
                 best_score = score
-        if best and best.line <= number - 2 and not _is_comment(line) and best_score[1] and best_score[0] > 4:
+        is_convincing = best_score.is_data and best_score.known > 4
+        if best and is_convincing and best.line <= number - 2 and not _is_comment(line):
             break
     return best
 
@@ -109,7 +120,8 @@ def _parse_by_line(block: str, header: _Header, first: int, name: str, tally: Ta
 
 
 def read_text_frames(source: Source, tally: Tally) -> Iterator[Frame]:
-    encoding, guessed = encoding_of(source.head), False
+    encoding = encoding_of(source.head)
+    warned = False
     text = io.TextIOWrapper(source.stream, encoding, undecodable_handling(encoding))
     try:
         top = list(itertools.islice(text, _HEADER_SEARCH))
@@ -124,17 +136,17 @@ def read_text_frames(source: Source, tally: Tally) -> Iterator[Frame]:
         if not block:
             yield _parse_by_line("", header, first, source.name, tally)
         while block:
-            if (mended := mend_legacy_bytes(block)) != block and not guessed:
+            if (mended := mend_legacy_bytes(block)) != block and not warned:
                 log.warning("%s is not UTF-8, so it is read as Windows-1252; check any ids with accents", source.name)
-                guessed = True
-            block = mended
-            block += "" if block.endswith("\n") else "\n"
+                warned = True
+            block = mended if mended.endswith("\n") else mended + "\n"
             count = block.count("\n")
             if cells := _parse_regular(block, header):
                 yield Frame(source.name, header.names, cells, np.arange(first, first + count), tally)
             else:
                 yield _parse_by_line(block, header, first, source.name, tally)
-            first, block = first + count, text.read(_BLOCK) + text.readline()
+            first += count
+            block = text.read(_BLOCK) + text.readline()
     finally:
         if not source.stream.closed:
             text.detach()

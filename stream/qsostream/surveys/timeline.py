@@ -11,7 +11,15 @@ import numpy as np
 
 from qsostream.science.compiled import Array
 from qsostream.science.curves import Curves, join_records
-from qsostream.surveys.detections import HEADER, MAX_MEASUREMENTS, MEASUREMENT, Detections, blank, is_usable
+from qsostream.surveys.detections import (
+    HEADER,
+    MAX_MEASUREMENTS,
+    MEASUREMENT,
+    Detections,
+    blank,
+    is_usable,
+    valid_times,
+)
 from qsostream.surveys.profile import Survey
 from qsostream.surveys.tally import SENTINELS, Tally
 
@@ -75,7 +83,7 @@ class Timeline:
         rows["header"] = headers
         rows["data"] = data
         rows["message"] = _UNGROUPED
-        rows["sent"] = np.where(data["mjd"] > 40000, data["mjd"], 0)
+        rows["sent"] = valid_times(data)
         if messages is not None:
             newest = np.zeros(messages.max() + 1)
             np.maximum.at(newest, messages, rows["sent"])
@@ -98,10 +106,8 @@ class Timeline:
             self._spill()
 
     def add_messages(self, survey: Survey, detections: Detections) -> None:
-        owners = detections.measurements.owners
-        self.add(
-            survey, detections.object_ids, owners, detections.headers[owners], detections.measurements.points, owners
-        )
+        data, owners = detections.measurements.points, detections.measurements.owners
+        self.add(survey, detections.object_ids, owners, detections.headers[owners], data, messages=owners)
 
     def _spill(self) -> None:
         rows = join_records([*self._pending, blank(_ROW, 0)])
@@ -132,6 +138,7 @@ class Timeline:
 
 
 def _visits(rows: Array, keys: list[tuple[str, str]], gaps: Array, noted: dict[str, Array]) -> Detections:
+    """Rows as messages, oldest first. `keys` (survey and id), `gaps` and `noted` go by object number."""
     order = np.lexsort((rows["data"]["band"], rows["sent"], rows["message"], rows["object"]))
     owner = rows["object"][order]
     message = rows["message"][order]
@@ -145,8 +152,7 @@ def _visits(rows: Array, keys: list[tuple[str, str]], gaps: Array, noted: dict[s
     for name, values in noted.items():
         headers[name] = np.where(np.isnan(headers[name]), values[owners], headers[name])
     surveys, ids = zip(*[keys[k] for k in owners.tolist()], strict=True)
-    visits = Detections(
-        list(ids), list(surveys), headers, Curves(rows.take(order)["data"], np.append(firsts, len(rows)))
-    )
+    measurements = Curves(rows.take(order)["data"], np.append(firsts, len(rows)))
+    visits = Detections(list(ids), list(surveys), headers, measurements)
     order = np.argsort(visits.newest(), kind="stable")
     return visits.take(order[np.isfinite(headers["ra"][order])])

@@ -5,14 +5,15 @@ import numpy as np
 from qsostream.science.compiled import Array
 from qsostream.science.curves import join_records
 from qsostream.science.photometry import POGSON
-from qsostream.surveys.alert_fields import BadAlert, SkippedAlert, band_numbers, header_at, stack
+from qsostream.surveys.alert_fields import BadAlert, SkippedAlert, band_numbers, header_at, one_alert, stack
 from qsostream.surveys.avro_walk import Columns, Wanted
-from qsostream.surveys.detections import MEASUREMENT, Detections, blank, one_alert
+from qsostream.surveys.detections import JD_TO_MJD, MEASUREMENT, Detections, blank
 from qsostream.surveys.profile import Survey
 
-_START_JD_TO_MID_MJD = 2_400_000.5 - 15 / 86400
+_START_JD_TO_MID_MJD = JD_TO_MJD - 15 / 86400  # an exposure lasts 30 s
 _SAME_SOURCE = 1.4  # arcsec from the reference source
 _NEAR_ASTEROID = 2.0  # arcsec
+_PIXEL = 1.01  # arcsec
 _SHARED = {"jd": "f", "fid": "i", "magnr": "f", "distnr": "f"}
 _CANDIDATE = _SHARED | {"isdiffpos": "s", "candid": "i"}
 _CANDIDATE |= dict.fromkeys(("ra", "dec", "magpsf", "sigmapsf", "fwhm", "rb", "ssdistnr"), "f")
@@ -37,26 +38,34 @@ def _total(rows: dict[str, Array], difference: Array, error: Array, survey: Surv
     return data
 
 
+def _detected(candidates: dict[str, Array], survey: Survey) -> Array:
+    rows = {name: values[np.isfinite(candidates["magpsf"])] for name, values in candidates.items()}  # not upper limits
+    size = _maggies(rows["magpsf"])
+    sign = np.select([np.isin(rows["isdiffpos"], signs) for signs in ([b"t", b"1"], [b"f", b"0"])], [1, -1], np.nan)
+    data = _total(rows, sign * size, size * rows["sigmapsf"] * POGSON, survey)
+    data["flagged"] = rows["rb"] < survey.min_reliability
+    data["unforced"] = True
+    data["seeing"] = rows["fwhm"] * _PIXEL
+    return data
+
+
+def _forced(rows: dict[str, Array], survey: Survey) -> Array:
+    succeeded = (rows["forcediffimfluxunc"] > 0) & (rows["forcediffimflux"] != -99999)
+    maggies_a_count = np.where(succeeded, _maggies(rows["magzpsci"]), np.nan)
+    data = _total(rows, rows["forcediffimflux"] * maggies_a_count, rows["forcediffimfluxunc"] * maggies_a_count, survey)
+    data["flagged"] = ~np.isin(rows["procstatus"], [b"0", b""])
+    return data
+
+
 def to_detections(alert: Columns, survey: Survey) -> Detections:
-    latest, forced = alert["candidate"], alert["fp_hists"]
+    latest = alert["candidate"]
     object_id = alert[""]["objectId"][0].decode(errors="replace")
     if not (len(latest["jd"]) and object_id):
         raise BadAlert("the alert has no objectId or no candidate")
     if 0 <= latest["ssdistnr"][0] < _NEAR_ASTEROID and not 0 <= latest["distnr"][0] < _SAME_SOURCE:
         raise SkippedAlert("alerts of asteroids")
-    rows = stack(latest, alert["prv_candidates"])
-    rows = {name: values[np.isfinite(rows["magpsf"])] for name, values in rows.items()}  # not upper limits
-    size = _maggies(rows["magpsf"])
-    sign = np.select([np.isin(rows["isdiffpos"], signs) for signs in ([b"t", b"1"], [b"f", b"0"])], [1, -1], np.nan)
-    detected = _total(rows, sign * size, size * rows["sigmapsf"] * POGSON, survey)
-    detected["flagged"] = rows["rb"] < survey.min_reliability
-    detected["unforced"] = True
-    detected["seeing"] = rows["fwhm"] * 1.01  # arcsec a pixel
-    count = np.where(forced["forcediffimfluxunc"] > 0, _maggies(forced["magzpsci"]), np.nan)
-    count[forced["forcediffimflux"] == -99999] = np.nan
-    history = _total(forced, forced["forcediffimflux"] * count, forced["forcediffimfluxunc"] * count, survey)
-    history["flagged"] = ~np.isin(forced["procstatus"], [b"0", b""])
+    data = join_records([_forced(alert["fp_hists"], survey), _detected(stack(latest, alert["prv_candidates"]), survey)])
     header = header_at(latest["ra"][0], latest["dec"][0], latest["candid"][0])
-    if not len(detected) + len(history):
+    if not len(data):
         raise BadAlert("the alert has no magnitude")
-    return one_alert(object_id, survey, header, join_records([history, detected]))
+    return one_alert(object_id, survey, header, data)
