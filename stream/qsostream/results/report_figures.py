@@ -136,7 +136,7 @@ def report_figures(
         ]
     for caption, draw, arguments in drawings:
         figure, (axes,) = panels(1, 1, (5.2, 3.9), layout=None)  # fixed margins draw twice as fast
-        figure.subplots_adjust(0.14, 0.13, 0.97, 0.93)
+        figure.subplots_adjust(0.14, 0.13, 0.94, 0.93)
         draw(axes, *arguments)
         axes.set_title(note, loc="right", fontsize="small", color=ACCENT)
         yield caption, as_data_url(figure)
