@@ -45,9 +45,9 @@ def publish(kafka_url, namespace):
 @pytest.fixture
 def ingest(kafka_url, namespace, broker, tmp_path):
     def ingest(registry=None):
-        source = Cluster(kafka_url, {"topic.metadata.refresh.interval.ms": "300"})
+        source = Cluster(kafka_url, {})
         alerts = AlertReader(AlertSchemas(schema_folder(tmp_path / "schemas"), registry))
-        return Ingest(source, f"{namespace}_[0-9]+", namespace, broker, alerts, None)
+        return Ingest(source, rf"{namespace}_\d+", namespace, broker, alerts, None)
 
     return ingest
 
@@ -77,6 +77,19 @@ def test_all_framings_and_new_nightly_topics_are_taken(publish, ingest, broker):
     assert sorted(ids) == [str(BIG_ID), str(BIG_ID), "ZTF1"]
     assert service.counts["skipped:alerts of asteroids"] == 1
     assert {letter["value"] for letter in published(broker, [DEAD_LETTERS])} == {None, b"junk"}
+
+
+@on_kafka
+def test_a_night_that_the_source_deletes_does_not_hold_up_the_others(publish, ingest, broker, namespace):
+    publish(1, *alerts([1]))
+    publish(2, *alerts([2]))
+    with running(ingest()) as service:
+        wait_until(lambda: service.counts["alerts"] == 2, "both nights")
+        broker.cluster.admin.delete_topics([f"{namespace}_1"])[f"{namespace}_1"].result()
+        wait_until(lambda: {place.topic for place in service.reader.assigned or ()} == {f"{namespace}_2"}, "one night")
+        publish(2, *alerts([3]))
+        wait_until(lambda: service.counts["alerts"] == 3, "the next alert")
+    assert sources_seen(broker) == [1, 2, 3]
 
 
 @pytest.mark.parametrize("committed", [False, True])

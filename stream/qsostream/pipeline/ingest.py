@@ -8,6 +8,7 @@ import functools
 import hashlib
 import logging
 import re
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 ALERTS = "alerts"
 ROOMY_FETCHES = {"max.partition.fetch.bytes": str(8 << 20)}  # the default holds three Rubin alerts
 _BATCH_SIZE = 200
+_LISTING_SECONDS = 5  # between looks for new topics
 
 
 @dataclass
@@ -48,7 +50,7 @@ class Ingest(Service[IngestLane]):
         self, source: Cluster, pattern: str, group: str, broker: Broker, alerts: AlertReader, dust: DustMap | None
     ) -> None:
         try:
-            self._pattern = re.compile(pattern := f"^({pattern.removeprefix('^').removesuffix('$')})$")
+            self._pattern = re.compile(pattern)
         except re.error as error:
             raise QsostreamError(f"the topic pattern is not a regular expression: {error}") from None
         broker.create_topics(None)
@@ -57,21 +59,26 @@ class Ingest(Service[IngestLane]):
         self._broker = broker
         self._alerts = alerts
         self._dust = dust
-        self._reader = KafkaReader(source, group, pattern, wanted=self._holds_alerts)
+        self._reader = KafkaReader(source, group, self._topics())
+        self._listed = time.monotonic()
         self._active: set[Place] = set()
         super().__init__(self._reader, _BATCH_SIZE)
-        if not self._places():
+        if not self._reader.topics:
             log.warning("no topic on %s matches %s yet", source.name, pattern)
 
     def _holds_alerts(self, topic: str) -> bool:
         """Never our own topics or Kafka's, which a broad pattern can match on a shared cluster."""
         is_internal = topic.rpartition(".")[2] in TOPICS or topic.startswith("__")
-        return bool(self._pattern.match(topic)) and not is_internal
+        return bool(self._pattern.fullmatch(topic)) and not is_internal
 
     def _places(self) -> list[Place]:
         with self._source.errors_named():
             topics = self._source.admin.list_topics(timeout=TIMEOUT).topics
         return [Place(name, p) for name, topic in topics.items() if self._holds_alerts(name) for p in topic.partitions]
+
+    def _topics(self) -> set[str]:
+        """By name, because librdkafka reads a pattern in a dialect of its own, without even \\d."""
+        return {place.topic for place in self._places()}
 
     def _ledger(self, place: Place) -> str:
         origin = hashlib.blake2b(f"{self._source.identity} {self._group}".encode(), digest_size=4).hexdigest()
@@ -96,6 +103,9 @@ class Ingest(Service[IngestLane]):
         for place in self.lanes.keys() - self._active:
             self.lanes[place].close()
         self._active = set()
+        if time.monotonic() - self._listed > _LISTING_SECONDS:
+            self._reader.topics = self._topics()
+            self._listed = time.monotonic()
 
     def handle(self, lane: IngestLane, batch: Batch) -> Callable[[], None]:
         self._active.add(batch.place)

@@ -138,7 +138,7 @@ class KafkaBroker:
         return bool(set(states) - {ConsumerGroupState.EMPTY, ConsumerGroupState.DEAD})
 
     def reader(self, group: str) -> KafkaReader:
-        return KafkaReader(self.cluster, self.group_name(group), self._prefix + DETECTIONS, self._framing.unframe)
+        return KafkaReader(self.cluster, self.group_name(group), {self._prefix + DETECTIONS}, self._framing.unframe)
 
     def publisher(self, group: str, partition: int) -> "KafkaPublisher":
         return KafkaPublisher(self, self.group_name(group), Place(self._prefix + DETECTIONS, partition))

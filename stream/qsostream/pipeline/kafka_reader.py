@@ -17,11 +17,10 @@ class KafkaReader:
         self,
         cluster: Cluster,
         group: str,
-        subscription: str,
+        topics: set[str],
         unframe: Callable[[bytes | None], bytes | None] | None = None,
-        wanted: Callable[[str], bool] = bool,
     ) -> None:
-        self._wanted = wanted
+        self.topics = topics  # assign a new set to change the subscription
         self._cluster, self._unframe = cluster, unframe
         self._positions: dict[Place, int] = {}
         self._marks: dict[Place, int] = {}
@@ -30,14 +29,13 @@ class KafkaReader:
         self._fetcher = cluster.consumer(group, {"enable.partition.eof": True, "auto.offset.reset": "error"})
         sharing = {"partition.assignment.strategy": "roundrobin", "group.protocol": "classic"}
         self._member = cluster.consumer(group, sharing)
-        self._member.subscribe([subscription], on_assign=self._on_assign, on_lost=self._on_lost)
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._stay_in_group, daemon=True)
         self._thread.start()
 
     def _on_assign(self, member: Any, partitions: list[TopicPartition]) -> None:
         member.assign([])
-        self.assigned = frozenset(Place(own.topic, own.partition) for own in partitions if self._wanted(own.topic))
+        self.assigned = frozenset(Place(own.topic, own.partition) for own in partitions)
 
     def _on_lost(self, member: Any, partitions: list[TopicPartition]) -> None:
         self.assigned = None
@@ -53,7 +51,11 @@ class KafkaReader:
                     self._marks.setdefault(Place(mark.topic, mark.partition), mark.offset)
 
     def _stay_in_group(self) -> None:
+        subscribed: set[str] = set()
         while not self._closing.is_set():
+            if (topics := self.topics) and topics != subscribed:
+                self._member.subscribe(sorted(topics), on_assign=self._on_assign, on_lost=self._on_lost)
+                subscribed = topics
             message = self._member.poll(0.1)
             if message is not None and message.error() and "AUTHORIZATION" in message.error().name():
                 self._failure = message.error()
