@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qsostream.errors import QsostreamError, refuse_newer
-from qsostream.files import replacing
+from qsostream.files import replacing, write_whole
 from qsostream.results.catalog import Catalog
 from qsostream.results.columns import COLUMNS, TEXT_COLUMNS
 from qsostream.results.csv_files import read_csv, write_csv
@@ -42,7 +42,7 @@ def _write_fits(catalog: Catalog, path: Path) -> None:
 
     # FITS has no Unicode, so text goes as UTF-8 bytes, and no fractional powers in its units.
     table = as_astropy(catalog, encoded=True)
-    roots = {name: COLUMNS[name].unit for name in catalog if "0.5" in COLUMNS[name].unit}
+    roots = [name for name in catalog if "0.5" in COLUMNS[name].unit]
     for name in roots:
         table[name].unit = None
     hdu = fits.table_to_hdu(table, character_as_bytes=True)
@@ -76,8 +76,9 @@ def _write_parquet(catalog: Catalog, path: Path) -> None:
     # The rest of the metadata is what astropy reads its units and string widths from.
     no_rows = as_astropy({name: values[:0] for name, values in catalog.items()})
     metadata = {"table_meta_yaml": "\n".join(get_yaml_from_table(no_rows))}
-    for name in filter(catalog.__contains__, TEXT_COLUMNS):
-        metadata[f"table::len::{name}"] = str(max(map(len, catalog[name]), default=1) or 1)
+    for name, array in arrays.items():
+        if pa.types.is_string(array.type):
+            metadata[f"table::len::{name}"] = str(max(map(len, catalog[name]), default=1) or 1)
     pyarrow.parquet.write_table(pa.table(list(arrays.values()), schema=pa.schema(fields, metadata)), path)
 
 
@@ -88,7 +89,8 @@ def _write_csv_metadata(catalog: Catalog, path: Path) -> None:
         for name in catalog
     ]
     about = {"@context": "http://www.w3.org/ns/csvw", "url": path.name, "schema:version": CATALOG_FORMAT}
-    Path(f"{path}-metadata.json").write_text(json.dumps(about | {"tableSchema": {"columns": columns}}, indent=1))
+    content = json.dumps(about | {"tableSchema": {"columns": columns}}, indent=1)
+    write_whole(Path(f"{path}-metadata.json"), content.encode())
 
 
 def catalog_kind(path: Path) -> str:

@@ -149,8 +149,9 @@ class Frame:
         names, codes = self.texts("id")
         kind = self._cells[self._find("id") or 0].type
         exact_below = 2**53 if pa.types.is_float64(kind) else 2**24
+        holds_floats = pa.types.is_floating(kind)
         for code, name in enumerate(names):
-            is_float = bool(name) and pa.types.is_floating(kind)
+            is_float = holds_floats and bool(name)
             if is_float and abs(float(name)) < exact_below and float(name).is_integer():
                 names[code] = str(int(float(name)))
             elif is_float and name == "nan":

@@ -39,7 +39,8 @@ def _total(rows: dict[str, Array], difference: Array, error: Array, survey: Surv
 
 
 def _detected(candidates: dict[str, Array], survey: Survey) -> Array:
-    rows = {name: values[np.isfinite(candidates["magpsf"])] for name, values in candidates.items()}  # not upper limits
+    measured = np.isfinite(candidates["magpsf"])  # the rest are upper limits
+    rows = {name: values[measured] for name, values in candidates.items()}
     size = _maggies(rows["magpsf"])
     sign = np.select([np.isin(rows["isdiffpos"], signs) for signs in ([b"t", b"1"], [b"f", b"0"])], [1, -1], np.nan)
     data = _total(rows, sign * size, size * rows["sigmapsf"] * POGSON, survey)
