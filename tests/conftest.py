@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from qsostream.pipeline.deployment import Deployment
 from qsostream.pipeline.endpoints import Endpoints
+from qsostream.pipeline.state.deployment import Deployment
 from servers import KAFKA_TOOL, RedisServer
 from support import cli, need, records_of
 

@@ -11,8 +11,6 @@ import numpy as np
 
 from independent_stars import SHARES, Observer, has_ultraviolet_excess, unseen_magnitudes
 from qsostream.cli.terminal import print_table
-from qsostream.model.evaluation import Evaluation
-from qsostream.model.evaluation_in_time import tables_in_time
 from qsostream.model.file import Model, load_model
 from qsostream.science.curves import Curves, join_records
 from qsostream.science.details import band_details
@@ -21,6 +19,8 @@ from qsostream.science.points import MAG_STEPS, G
 from qsostream.science.sky import SkyIndex
 from qsostream.surveys.inputs import read_inputs
 from qsostream.surveys.light_curves import LightCurves, collect
+from qsostream.training.evaluation import Evaluation
+from qsostream.training.evaluation_in_time import tables_in_time
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import reference

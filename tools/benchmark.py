@@ -24,9 +24,9 @@ import numpy as np
 import psutil
 
 import benchmark_kernels
-from qsostream.pipeline.deployment import Deployment
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.messages import encode_detections
+from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.status import totals
 from qsostream.pipeline.subscription import read_topic
 from qsostream.pipeline.topics import CLASSIFICATIONS, DETECTIONS

@@ -14,21 +14,22 @@ from sklearn.neighbors import KernelDensity
 
 from qsostream.model.features import join
 from qsostream.model.file import default_model
-from qsostream.model.samples import describe
-from qsostream.model.training import RECIPES, train_stage
 from qsostream.pipeline.engine import Engine
 from qsostream.science.curves import Curves
 from qsostream.science.density import TOLERANCE, Density
 from qsostream.science.points import MAG_STEPS
 from qsostream.science.random_walk import fit_random_walk
 from qsostream.science.structure import fit_structure
+from qsostream.simulation.simulator import simulate_objects
 from qsostream.surveys.detections import HEADER, MEASUREMENT, Detections, blank
 from qsostream.surveys.light_curves import LightCurves
 from qsostream.surveys.profile import load_survey
-from qsostream.surveys.simulator import simulate_objects
+from qsostream.training.samples import describe
+from qsostream.training.trainer import RECIPES, train_stage
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import reference
+from qsostream.simulation.population import Population
 
 PAPER_POINTS = 85_901
 BANDWIDTH = 0.15
@@ -133,7 +134,7 @@ def long_light_curves() -> tuple[float, float]:
 
 def paper_sized_training() -> float:
     """Seconds to train the paper's recipe on as many simulated objects as it had, once their features exist."""
-    rng, population, survey = np.random.default_rng(0), default_model().population, load_survey("sdss")
+    rng, population, survey = np.random.default_rng(0), Population.of(default_model()), load_survey("sdss")
     parts = []
     for rows in np.array_split(np.arange(PAPER_POINTS), 30):
         made = simulate_objects(population, population.cadences, survey, rng.random(len(rows)) < 0.154, rng)

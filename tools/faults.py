@@ -19,14 +19,14 @@ from pathlib import Path
 import numpy as np
 
 from qsostream.errors import QsostreamError
-from qsostream.pipeline.broker import Broker, lags
-from qsostream.pipeline.deployment import Deployment
+from qsostream.pipeline.brokers.interface import Broker, lags
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.engine import OUTCOMES
 from qsostream.pipeline.messages import encode_detections
+from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.status import totals
 from qsostream.pipeline.subscription import read_topic
-from qsostream.pipeline.topics import DETECTIONS, EVENT_TOPICS, Record
+from qsostream.pipeline.topics import DETECTIONS, EVENT_TOPICS, Message
 from qsostream.pipeline.worker import Worker, WorkerOptions, has_reached
 from qsostream.results.catalog import build_catalog
 from qsostream.results.catalog_files import write_catalog
@@ -34,7 +34,7 @@ from qsostream.surveys.inputs import read_inputs
 from servers import KafkaServer, RedisServer, spawn, wait_until
 
 
-def read_records(path: Path, objects: int, rng: random.Random) -> list[Record]:
+def read_records(path: Path, objects: int, rng: random.Random) -> list[Message]:
     timeline = read_inputs([path])
     ids = timeline.object_ids
     chosen = {name.encode() for name in rng.sample(ids, min(objects, len(ids)))}
@@ -86,7 +86,7 @@ class Trial:
 
         wait_until(done, "the workers to catch up", 300)
 
-    def feed(self, records: list[Record]) -> bool:
+    def feed(self, records: list[Message]) -> bool:
         """Send messages and return at a random moment while they are being worked. True if some still are."""
         self.settle()
         before = self.stored()

@@ -1,6 +1,6 @@
-"""Keep a small sample of everything that users store, for tests/test_formats.py to open in later releases.
+"""Keep a small sample of everything that users store, for tests/test_stored.py to open in later releases.
 
-    python tools/format_sample.py tests/formats/NEW_NUMBER
+    python tools/format_sample.py tests/stored/NEW_NUMBER
 
 Run it whenever a format or a schema gets a new version. Never change or remove an old sample.
 """
@@ -15,9 +15,9 @@ from pathlib import Path
 
 from qsostream.model.file import load_model
 from qsostream.pipeline.endpoints import Endpoints
-from qsostream.pipeline.outbox import pack_outbox
+from qsostream.pipeline.state.outbox import pack_outbox
 from qsostream.pipeline.topics import DETECTIONS
-from qsostream.surveys.population import Population
+from qsostream.simulation.population import Population
 from servers import QSOSTREAM
 
 
@@ -40,7 +40,9 @@ def main(sample: Path) -> None:
         call("simulate --objects 120 --quasar-share 0.5 --out training.csv")
         call("train training.csv training.truth.csv --recipe paper --out model.npz")
         model = load_model(folder / "model.npz")
-        (folder / "model.npz").write_bytes(dataclasses.replace(model, population=shrunk(model.population)).content)
+        (folder / "model.npz").write_bytes(
+            dataclasses.replace(model, population=shrunk(Population.of(model)).stored()).content
+        )
         call("simulate --objects 3 --quasar-share 0.7 --seed 1 --out simulated.csv")
         run = "run simulated.csv --end 53800 --model model.npz --out run --partitions 2 --workers 1 --elasticc"
         call(run)

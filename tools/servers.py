@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from qsostream.errors import Unavailable
-from qsostream.pipeline.embedded import server_binary
+from qsostream.pipeline.state.embedded import server_binary
 
 KAFKA_TOOL = Path(__file__).with_name("kafka")
 QSOSTREAM = [sys.executable, "-m", "qsostream"]

@@ -7,8 +7,8 @@ from typing import Any
 import fastavro
 import pyarrow.parquet
 
-from qsostream.surveys.alert_schemas import AlertSchemas
-from qsostream.surveys.avro_framing import wire_header
+from qsostream.formats.avro_framing import wire_header
+from qsostream.surveys.alerts.schemas import AlertSchemas
 
 SCHEMA_ID = 1000
 

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 import numpy as np
 
 from qsostream.errors import QsostreamError
+from qsostream.formats.tables import frames_of
 from qsostream.model.file import load_model
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.engine import Engine
@@ -18,7 +19,6 @@ from qsostream.results.catalog_files import as_astropy, load_catalog
 from qsostream.results.explanation import Explanation
 from qsostream.surveys.inputs import read_frame, require_detections
 from qsostream.surveys.profile import load_survey
-from qsostream.surveys.tables import frames_of
 from qsostream.surveys.timeline import Timeline
 
 _EVENT_TYPES: dict[str, Any] = {

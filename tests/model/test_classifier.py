@@ -7,12 +7,12 @@ import pytest
 import reference
 from qsostream.errors import QsostreamError
 from qsostream.model.candidacy import follow_candidacy
-from qsostream.model.classifier import logistic, prior_log_odds, soften
-from qsostream.model.evaluation import Evaluation
+from qsostream.model.classifier import compress_ratio, logistic, prior_log_odds
 from qsostream.model.file import DEFAULT_MODEL, default_model, load_model, parse_model
-from qsostream.model.tuning import calibrate, class_weights
 from qsostream.surveys.inputs import read_inputs
 from qsostream.surveys.light_curves import collect
+from qsostream.training.evaluation import Evaluation
+from qsostream.training.tuning import calibrate, class_weights
 from support import Memory, message, random_walk
 
 QUASAR, G_STAR = [19.6, 19.4, 19.25, 19.1, 19.05], [20.9, 19.6, 19.1, 18.9, 18.8]
@@ -41,7 +41,9 @@ def test_probabilities_are_within_a_thousandth_of_the_exact_sum(objects):
         quasars, others = (
             reference.log_density(points.astype(float), widths, scores.features[row]) for points, widths in sets
         )
-        exact = logistic(stage.calibration[0] @ [soften(quasars - others), 1] + prior_log_odds(classifier.prior))
+        exact = logistic(
+            stage.calibration[0] @ [compress_ratio(quasars - others), 1] + prior_log_odds(classifier.prior)
+        )
         assert scores.probability[row] == pytest.approx(exact, abs=1e-3)
 
 

@@ -3,17 +3,17 @@
 import time
 
 import pytest
-from confluent_kafka import TopicPartition
+from confluent_kafka import TopicPartition as KafkaPartition
 
 from qsostream.errors import QsostreamError
-from qsostream.pipeline.broker import WORKERS, Fenced, Place
-from qsostream.pipeline.deployment import Deployment
-from qsostream.pipeline.folder import FolderBroker
-from qsostream.pipeline.kafka import KafkaBroker
+from qsostream.pipeline.brokers.folder import FolderBroker
+from qsostream.pipeline.brokers.interface import WORKERS, Fenced, TopicPartition
+from qsostream.pipeline.brokers.kafka import KafkaBroker
+from qsostream.pipeline.state.deployment import Deployment
+from qsostream.pipeline.state.store import PartitionStore
 from qsostream.pipeline.status import totals
-from qsostream.pipeline.store import PartitionStore
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, partition_of
-from qsostream.pipeline.worker import Worker, WorkerLane, WorkerOptions
+from qsostream.pipeline.worker import Worker, WorkerLease, WorkerOptions
 from qsostream.results.catalog import build_catalog
 from servers import wait_until
 from support import Memory, assert_same_catalog, message, on_folder, published, running, work
@@ -62,7 +62,7 @@ STEPS = {
     "after the Redis write": lambda _: (PartitionStore, "write", True),
     "with the transaction open": lambda broker: (*inside_the_transaction(broker), True),
     "before the outbox is cleared": lambda _: (PartitionStore, "clear_outbox", False, 6),
-    "after the outbox is cleared": lambda _: (WorkerLane, "publish", True),
+    "after the outbox is cleared": lambda _: (WorkerLease, "publish", True),
 }
 
 
@@ -114,16 +114,16 @@ def test_lost_state_is_rebuilt_without_publishing_again(broker, deployment, reco
 
 def test_a_worker_that_wakes_cannot_overwrite_its_successor(broker, deployment, records, check):
     broker.send({DETECTIONS: records})
-    sleeper, place = Worker(broker, deployment, WorkerOptions()), Place(DETECTIONS, 0)
-    lane = sleeper.claim(place)
+    sleeper, place = Worker(broker, deployment, WorkerOptions()), TopicPartition(DETECTIONS, 0)
+    lease = sleeper.claim(place)
     sleeper.reader.start(min(wait_until(lambda: sleeper.reader.assigned, "a group")), 0)
-    commit = sleeper.handle(lane, wait_until(lambda: sleeper.reader.poll(600), "a batch")[0])
+    commit = sleeper.handle(lease, wait_until(lambda: sleeper.reader.poll(600), "a batch")[0])
     sleeper.reader.close()
     work(broker, deployment)
     with pytest.raises(Fenced):
         commit()
     with pytest.raises(Fenced):
-        lane.publisher.commit({DEAD_LETTERS: [message()]}, 1)
+        lease.publisher.commit({DEAD_LETTERS: [message()]}, 1)
     check()
 
 
@@ -134,7 +134,7 @@ def test_workers_share_the_partitions_as_they_come_and_go(broker, redis, namespa
     with worker() as stayer:
         broker.send({DETECTIONS: records[:800]})
         with worker() as joiner:
-            wait_until(lambda: len(stayer.lanes) == len(joiner.lanes) == 1, "a rebalance")
+            wait_until(lambda: len(stayer.leases) == len(joiner.leases) == 1, "a rebalance")
             broker.send({DETECTIONS: records[800:1600]})
             wait_until(lambda: joiner.counts["messages"], "the second worker's work")
         broker.send({DETECTIONS: records[1600:]})
@@ -193,7 +193,7 @@ def test_lost_state_whose_detections_have_expired_stops_the_worker(broker, deplo
     broker.send({DETECTIONS: records[100:200]})
     work(broker, deployment)
     if isinstance(broker, KafkaBroker):
-        (answer,) = broker.cluster.admin.delete_records([TopicPartition(f"{namespace}.{DETECTIONS}", 0, 5)]).values()
+        (answer,) = broker.cluster.admin.delete_records([KafkaPartition(f"{namespace}.{DETECTIONS}", 0, 5)]).values()
         answer.result()
     else:
         next(broker.topics[DETECTIONS].path.glob("000-000000000000-*")).unlink()
@@ -205,7 +205,7 @@ def test_lost_state_whose_detections_have_expired_stops_the_worker(broker, deplo
 @on_folder
 def test_objects_expire_only_when_asked_and_only_if_long_unseen(broker, deployment, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("qsostream.pipeline.store.time", type("Past", (), {"time": lambda: time.time() - 5000}))
+        patch.setattr("qsostream.pipeline.state.store.time", type("Past", (), {"time": lambda: time.time() - 5000}))
         broker.send({DETECTIONS: [message("old")]})
         work(broker, deployment)
     broker.send({DETECTIONS: [message("new")]})
@@ -220,11 +220,11 @@ def test_objects_expire_only_when_asked_and_only_if_long_unseen(broker, deployme
 def test_a_batch_reads_the_shared_settings_once(broker, deployment):
     broker.send({DETECTIONS: [message()]})
     worker, client = Worker(broker, deployment, WorkerOptions()), deployment.connection.client
-    place = Place(DETECTIONS, partition_of(b"a", 2))
-    lane = worker.claim(place)
+    place = TopicPartition(DETECTIONS, partition_of(b"a", 2))
+    lease = worker.claim(place)
     worker.reader.start(place, 0)
     client.config_resetstat()
-    worker.handle(lane, *worker.reader.poll(10))()
+    worker.handle(lease, *worker.reader.poll(10))()
     worker.reader.close()
     calls = {name: client.info("commandstats")[f"cmdstat_{name}"]["calls"] for name in ("hgetall", "mget", "eval")}
     assert calls == {"hgetall": 1, "mget": 1, "eval": 2}

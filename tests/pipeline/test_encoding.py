@@ -2,17 +2,17 @@ import dataclasses
 import re
 
 import avro.schema
-import fastavro
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from qsostream.formats.avro_columns import Choice, encode_columns
+from qsostream.formats.avro_schema import Schema
 from qsostream.pipeline import events
-from qsostream.pipeline.columnar import Choice, encode_columns
 from qsostream.pipeline.messages import decode_detections, encode_detections
-from qsostream.pipeline.outbox import pack_outbox, unpack_outbox
-from qsostream.pipeline.topics import DETECTIONS, TOPICS, Schema, schema_of
+from qsostream.pipeline.state.outbox import pack_outbox, unpack_outbox
+from qsostream.pipeline.topics import DETECTIONS, TOPICS, schema_of
 from qsostream.surveys.profile import built_in_surveys
 from support import message
 
@@ -28,7 +28,7 @@ ROWS = st.tuples(
 
 @given(st.lists(ROWS, min_size=1, max_size=6))
 def test_columns_encode_to_the_bytes_that_fastavro_writes(rows):
-    schema, names = Schema(PLAIN, fastavro.parse_schema(PLAIN), b"0123456789"), [[], ["a", "bc"]]
+    schema, names = Schema(PLAIN), [[], ["a", "bc"]]
     texts, wholes, flags, wides, maybes, lists, codes = zip(*rows, strict=True)
     columns = [[text.encode() for text in texts], *map(np.array, (wholes, flags, wides)), np.array(maybes, float)]
     columns += [np.array([own or [np.nan] * 2 for own in lists]), Choice(names, np.array(codes))]
@@ -75,7 +75,7 @@ GOOD = message()[1]
 )
 def test_a_bad_message_is_refused_with_its_reason_and_its_neighbours_are_not(value, words):
     decoded = decode_detections([GOOD, value, GOOD], built_in_surveys())
-    assert decoded.places.tolist() == [0, 2] and words in decoded.refusals[1]
+    assert decoded.indices.tolist() == [0, 2] and words in decoded.refusals[1]
 
 
 @given(st.integers(0, len(GOOD) - 1), st.binary(max_size=12), st.integers(0, 12))

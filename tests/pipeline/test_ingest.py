@@ -18,14 +18,14 @@ from invented_alerts import (
     wire,
     ztf_candidate,
 )
+from qsostream.pipeline.brokers.kafka_client import Cluster
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.ingest import Ingest
-from qsostream.pipeline.kafka_client import Cluster
 from qsostream.pipeline.subscription import read_topic
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS
 from qsostream.results.catalog import build_catalog
-from qsostream.surveys.alert_schemas import AlertSchemas
-from qsostream.surveys.alerts import AlertReader
+from qsostream.surveys.alerts.reader import AlertReader
+from qsostream.surveys.alerts.schemas import AlertSchemas
 from servers import wait_until
 from support import Memory, assert_same_catalog, cli, http_server, need, on_kafka, published, records_of, running, work
 from wire_alerts import real_rubin_alerts
@@ -114,7 +114,7 @@ def test_a_crash_around_the_commit_neither_loses_nor_doubles(publish, ingest, br
 def test_two_processes_share_a_topic(publish, ingest, broker):
     publish(1)
     with running(ingest()) as first, running(ingest()) as second:
-        wait_until(lambda: len(first.lanes) == len(second.lanes) == 1, "a rebalance")
+        wait_until(lambda: len(first.leases) == len(second.leases) == 1, "a rebalance")
         publish(1, *((str(k).encode(), value) for k, (_, value) in enumerate(alerts(range(20)))))
         wait_until(lambda: first.counts["alerts"] + second.counts["alerts"] == 20, "the alerts")
     assert first.counts["alerts"] and second.counts["alerts"] and sources_seen(broker) == list(range(20))

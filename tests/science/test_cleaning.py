@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reference
-from qsostream.science.cleaning import EXCLUDED, GOOD, PHOTOMETRY_CUTS, judge_points, usable
+from qsostream.science.cleaning import EXCLUDED, GOOD, PHOTOMETRY_CUTS, flag_outliers, usable
 from qsostream.science.points import HIGH_AIRMASS, G
 from qsostream.surveys.profile import load_survey
 from support import measured, points
@@ -13,13 +13,13 @@ from support import measured, points
 def test_outliers_are_those_of_a_plain_running_median(drawn):
     # Half days and steps of 0.05 mag land exactly on the edges of the window and of the limit.
     times, mags = np.array([(54_000 + t / 2, round(19 + m * 0.05, 2)) for t, m in sorted(drawn.items())]).T
-    kept = judge_points(points(times, mags), PHOTOMETRY_CUTS) == GOOD
+    kept = flag_outliers(points(times, mags), PHOTOMETRY_CUTS) == GOOD
     assert kept.tolist() == reference.kept_by_running_median(times, mags).tolist()
 
 
 def test_cut_points_do_not_vote_in_the_median():
     own = points([54000, 54001, 54002], [19, 20, 20], flags=[0, HIGH_AIRMASS, HIGH_AIRMASS])
-    assert judge_points(own, PHOTOMETRY_CUTS).tolist() == [GOOD, EXCLUDED, EXCLUDED]
+    assert flag_outliers(own, PHOTOMETRY_CUTS).tolist() == [GOOD, EXCLUDED, EXCLUDED]
 
 
 def test_sentinels_are_unusable():

@@ -27,20 +27,20 @@ def test_thin_bins_are_widened_and_outliers_clipped():
     features = np.c_[redshifts, -redshifts] + rng.normal(0, 0.01, (200, 2))
     features[np.abs(redshifts - 1.5).argmin()] = 50
     relation = fit_relation(redshifts, features)
-    assert main_peaks(relation.pdfs(np.array([[1.5, -1.5]])))[0, 0] == pytest.approx(1.5, abs=0.05)
+    assert main_peaks(relation.pdfs(np.array([[1.5, -1.5]]))).best[0] == pytest.approx(1.5, abs=0.05)
     assert np.isnan(relation.means[Z_GRID > 2.2]).all()
 
 
 def test_a_peak_is_the_run_above_the_uniform_level():
     pdf = np.zeros((1, len(Z_GRID)), np.float32)
     pdf[0, [10, 11, 12, 100]] = 0.1, 0.4, 0.2, 0.3
-    assert main_peaks(pdf)[0] == pytest.approx([0.33, 0.30, 0.36, 0.7])
+    assert np.ravel(main_peaks(pdf)) == pytest.approx([0.33, 0.30, 0.36, 0.7])
 
 
 def test_the_best_estimate_prefers_mass_to_height():
-    z, *_ = best_estimates(0.7 * bump(2.01, 0.06) + 0.3 * bump(0.81, 0.01), 0.68)[0]
+    z = best_estimates(0.7 * bump(2.01, 0.06) + 0.3 * bump(0.81, 0.01), 0.68).best[0]
     assert z == pytest.approx(2.01)
-    assert best_estimates(bump(2.01, 0.3), 0.68)[0, 1:3] == pytest.approx([1.71, 2.31], abs=0.04)
+    assert np.ravel(best_estimates(bump(2.01, 0.3), 0.68))[1:3] == pytest.approx([1.71, 2.31], abs=0.04)
 
 
 def test_quantiles_are_those_of_the_pdf():

@@ -21,11 +21,12 @@ def command(out: Path, objects: int) -> None:
     from qsostream.model.file import default_model
     from qsostream.pipeline.endpoints import Endpoints
     from qsostream.pipeline.worker import WorkerOptions
+    from qsostream.simulation.population import Population
     from qsostream.surveys.external import ExternalTables
 
     print(f"Classifying {objects:,} simulated stars and quasars. The first run also compiles the kernels.", flush=True)
     model, survey = default_model(), out / "input" / "simulated.parquet"
-    truth = write_survey(survey, model.population, model.redshifts.refraction, objects, quasar_share=0.3, seed=0)
+    truth = write_survey(survey, Population.of(model), model.redshifts.refraction, objects, quasar_share=0.3, seed=0)
     run_pipeline((survey, truth), out, 1, WorkerOptions(), Endpoints(), options.Reading(), ExternalTables())
     print(f"Next:\n  qsostream subscribe candidates --run {shlex.quote(str(out))} --from-start --until-idle 1")
     print(f"  qsostream show sim0-0000001 --run {shlex.quote(str(out))} --plot object.png")

@@ -48,12 +48,12 @@ def command(
     Example:
       qsostream evaluate stripe82 stars.csv stars.truth.csv --model my-model.npz --out evaluation
     """
-    from qsostream.model.evaluation import Evaluation
-    from qsostream.model.evaluation_in_time import tables_in_time
     from qsostream.model.file import load_model
-    from qsostream.model.paper_tables import paper_tables
     from qsostream.results.table_figures import write_evaluation
     from qsostream.surveys.light_curves import collect
+    from qsostream.training.evaluation import Evaluation
+    from qsostream.training.evaluation_in_time import tables_in_time
+    from qsostream.training.paper_tables import paper_tables
 
     chosen = load_model(model)
     with steps() as progress:

@@ -37,8 +37,8 @@ def command(
     Example:
       qsostream ingest --source kafka://alerts:9092 --topic 'ztf_.*_programid1' --broker kafka://localhost:9092
     """
+    from qsostream.pipeline.brokers.kafka_client import Cluster, split_topic
     from qsostream.pipeline.ingest import ROOMY_FETCHES, Ingest
-    from qsostream.pipeline.kafka_client import Cluster, split_topic
     from qsostream.pipeline.topics import prefix_of
 
     url, path = split_topic(source)

@@ -10,10 +10,10 @@ import click
 
 if TYPE_CHECKING:
     from qsostream.cli.terminal import Steps
-    from qsostream.surveys.alerts import AlertReader
+    from qsostream.formats.tally import Tally
+    from qsostream.surveys.alerts.reader import AlertReader
     from qsostream.surveys.dust import DustMap
     from qsostream.surveys.profile import Survey
-    from qsostream.surveys.tally import Tally
     from qsostream.surveys.timeline import Timeline
 
 Verb = Callable[..., None]
@@ -34,7 +34,7 @@ def _group(argument: str, build: Callable[..., Any], *options: Decorator) -> Dec
         before = len(call.__dict__.setdefault("__click_params__", []))
         for option in reversed(options):
             option(call)
-        names = [own.name for own in call.__dict__["__click_params__"][before:]]
+        names = [option.name for option in call.__dict__["__click_params__"][before:]]
         return call
 
     return decorate
@@ -104,13 +104,13 @@ class Reading:
         return DustMap(self.dust_map) if self.dust_map else None
 
     def alert_reader(self) -> "AlertReader":
-        from qsostream.surveys.alert_schemas import AlertSchemas
-        from qsostream.surveys.alerts import AlertReader
+        from qsostream.surveys.alerts.reader import AlertReader
+        from qsostream.surveys.alerts.schemas import AlertSchemas
 
         return AlertReader(AlertSchemas(self.schemas, self.source_registry), self.profile)
 
     def _mjd(self, flag: str, text: str | None, otherwise: float) -> float:
-        from qsostream.surveys.cells import parse_mjd
+        from qsostream.formats.cells import parse_mjd
 
         try:
             return parse_mjd(text) if text else otherwise
@@ -118,8 +118,8 @@ class Reading:
             raise click.BadParameter(f"{text!r} {error}.", param_hint=flag) from None
 
     def read(self, paths: Sequence[Path], progress: "Steps", tally: "Tally | None" = None) -> "Timeline":
+        from qsostream.formats.tally import Tally
         from qsostream.surveys.inputs import read_inputs
-        from qsostream.surveys.tally import Tally
         from qsostream.surveys.timeline import Timeline
 
         progress.begin("Reading")

@@ -34,7 +34,7 @@ def command(
       qsostream replay stripe82 --broker kafka://localhost:9092 --start 2005-09-01 --speed 86400
     """
     from qsostream.pipeline.replay import detections_sender, rubin_sender, stream
-    from qsostream.surveys.alert_schemas import AlertSchemas
+    from qsostream.surveys.alerts.schemas import AlertSchemas
 
     broker = endpoints.open_broker()
     dust = reading.dust()

@@ -25,8 +25,8 @@ def command(model: Path | None, endpoints: "Endpoints", elasticc: bool) -> None:
       qsostream rescore --model my-model.npz --run my-run
     """
     from qsostream.model.file import load_model
-    from qsostream.pipeline.broker import WORKERS
-    from qsostream.pipeline.crew import request_rescores, start_workers
+    from qsostream.pipeline.brokers.interface import WORKERS
+    from qsostream.pipeline.pool import request_rescores, start_workers
     from qsostream.pipeline.worker import WorkerOptions
 
     chosen, broker = load_model(model), endpoints.open_broker()
@@ -38,7 +38,7 @@ def command(model: Path | None, endpoints: "Endpoints", elasticc: bool) -> None:
             deployment.activate(chosen)
             count = request_rescores(broker, deployment)
             progress.begin("Rescoring", count)
-            own_workers = 0 if broker.has_members(WORKERS) else 1
-            with start_workers(own_workers, endpoints, WorkerOptions(elasticc=elasticc)) as crew:
-                crew.wait(broker, deployment, lambda lag: progress.reach(max(count - lag, 0)))
+            extra_workers = 0 if broker.has_members(WORKERS) else 1
+            with start_workers(extra_workers, endpoints, WorkerOptions(elasticc=elasticc)) as pool:
+                pool.wait(broker, deployment, lambda lag: progress.reach(max(count - lag, 0)))
     print(f"Rescored {count:,} objects with model {chosen.id}. 'qsostream catalog' exports them.")

@@ -11,10 +11,10 @@ from qsostream.cli import options
 from qsostream.cli.terminal import Steps, catalog_facts, counted, event_counts, message_sum, print_facts, steps
 
 if TYPE_CHECKING:
-    from qsostream.pipeline.broker import Broker
-    from qsostream.pipeline.crew import Crew
-    from qsostream.pipeline.deployment import Deployment
+    from qsostream.pipeline.brokers.interface import Broker
     from qsostream.pipeline.endpoints import Endpoints
+    from qsostream.pipeline.pool import WorkerPool
+    from qsostream.pipeline.state.deployment import Deployment
     from qsostream.pipeline.worker import WorkerOptions
     from qsostream.results.run_folder import RunFolder
     from qsostream.surveys.external import ExternalTables
@@ -27,13 +27,15 @@ class _Run:
     deployment: "Deployment"
     progress: Steps
 
-    def replay(self, inputs: tuple[Path, ...], reading: options.Reading, speed: float | None, crew: "Crew") -> None:
+    def replay(
+        self, inputs: tuple[Path, ...], reading: options.Reading, speed: float | None, pool: "WorkerPool"
+    ) -> None:
         """The count of messages sent is committed with them, so an interrupted replay goes on where it was."""
+        from qsostream.formats.tally import Tally
         from qsostream.pipeline.messages import encode_detections
         from qsostream.pipeline.replay import stream
         from qsostream.pipeline.topics import DETECTIONS
         from qsostream.results.run_folder import input_digest
-        from qsostream.surveys.tally import Tally
 
         digest = input_digest(inputs, repr(dataclasses.replace(reading, source_registry=None)))
         dust = reading.dust()
@@ -45,10 +47,10 @@ class _Run:
         for detections in stream(timeline, speed, dust, skip=publisher.committed or 0):
             publisher.commit({DETECTIONS: encode_detections(detections)}, (publisher.committed or 0) + len(detections))
             self.progress.advance(len(detections.measurements.points))
-            crew.check()
+            pool.check()
         publisher.close()
 
-    def work(self, crew: "Crew") -> None:
+    def work(self, pool: "WorkerPool") -> None:
         from qsostream.pipeline.topics import DETECTIONS
         from qsostream.results.catalog import load_kernels
 
@@ -59,7 +61,7 @@ class _Run:
         load_kernels(self.deployment.model())
         for slow_module in ("astropy.table", "qsostream.results.report"):
             importlib.import_module(slow_module)
-        crew.wait(self.broker, self.deployment, lambda lag: self.progress.reach(total - lag))
+        pool.wait(self.broker, self.deployment, lambda lag: self.progress.reach(total - lag))
 
     def export(self, external: "ExternalTables") -> dict[str, str]:
         from qsostream.pipeline.status import totals
@@ -91,10 +93,10 @@ def run_pipeline(
     external: "ExternalTables",
     speed: float | None = None,
 ) -> None:
-    from qsostream.pipeline.crew import request_rescores, start_workers
+    from qsostream.formats.sources import list_files
+    from qsostream.pipeline.pool import request_rescores, start_workers
     from qsostream.pipeline.worker import prepare
     from qsostream.results.run_folder import RunFolder
-    from qsostream.surveys.sources import list_files
 
     started, folder = time.monotonic(), RunFolder(out)
     for path in inputs:
@@ -110,9 +112,9 @@ def run_pipeline(
                 deployment.activate(settings.model)
                 request_rescores(run.broker, deployment)
             count = min(workers or min(os.cpu_count() or 1, 4), run.broker.layout().partitions)
-            with start_workers(count, endpoints, dataclasses.replace(settings, model=None)) as crew:
-                run.replay(inputs, reading, speed, crew)
-                run.work(crew)
+            with start_workers(count, endpoints, dataclasses.replace(settings, model=None)) as pool:
+                run.replay(inputs, reading, speed, pool)
+                run.work(pool)
             summary = run.export(external)
     print(f"Finished in {time.monotonic() - started:.0f} s.")
     print_facts(summary)

@@ -12,12 +12,16 @@ from qsostream.errors import QsostreamError
 
 
 def long_names(command: click.Command) -> dict[str, click.Option]:
-    return {own.opts[0].lstrip("-").replace("-", "_"): own for own in command.params if isinstance(own, click.Option)}
+    return {
+        option.opts[0].lstrip("-").replace("-", "_"): option
+        for option in command.params
+        if isinstance(option, click.Option)
+    }
 
 
 def _entries(path: Path, verbs: list[str]) -> Iterator[tuple[list[str], str, Any]]:
     """Each setting with the verbs that it is for. A verb's own table comes last, so that it wins."""
-    from qsostream.surveys.sources import read_unicode
+    from qsostream.formats.sources import read_unicode
 
     try:
         settings = tomllib.loads(read_unicode(path))

@@ -10,7 +10,7 @@ from qsostream.errors import QsostreamError
 
 if TYPE_CHECKING:
     from qsostream.science.redshift import Relation
-    from qsostream.surveys.population import Population
+    from qsostream.simulation.population import Population
 
 
 def write_survey(
@@ -26,8 +26,8 @@ def write_survey(
     import pyarrow.parquet
 
     from qsostream.files import replacing
+    from qsostream.simulation.simulator import simulate_survey
     from qsostream.surveys.profile import load_survey
-    from qsostream.surveys.simulator import simulate_survey
 
     kinds = {".csv": pyarrow.csv.CSVWriter, ".parquet": pyarrow.parquet.ParquetWriter}
     if out.suffix not in kinds:
@@ -86,15 +86,15 @@ def command(
       qsostream simulate --objects 5000 --seed 1 --out simulated.csv
     """
     from qsostream.model.file import load_model
+    from qsostream.simulation.population import Population, learn_population
     from qsostream.surveys.light_curves import collect
-    from qsostream.surveys.population import learn_population
     from qsostream.surveys.reference import Reference, read_reference
 
     if reference and not like:
         raise click.UsageError("--reference needs --like.")
     source = load_model(model)
     tables = read_reference(reference) if reference else Reference()
-    population = source.population
+    population = Population.of(source)
     if like:
         with steps() as progress:
             population = learn_population(collect(options.Reading().read(like, progress)), tables, population)

@@ -23,8 +23,8 @@ def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
     Example:
       qsostream status --broker kafka://localhost:9092 --redis redis://localhost:6379
     """
+    from qsostream.formats.tally import SENTINELS
     from qsostream.pipeline.status import status
-    from qsostream.surveys.tally import SENTINELS
 
     with endpoints.open_deployment() as deployment:
         now = status(deployment, endpoints.open_broker() if endpoints.resolved().broker else None, over)

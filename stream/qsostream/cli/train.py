@@ -71,9 +71,9 @@ def command(
     from qsostream.files import replacing
     from qsostream.model.features import check_features
     from qsostream.model.file import DEFAULT_MODEL, default_model
-    from qsostream.model.training import RECIPES, Training
     from qsostream.surveys.light_curves import collect
     from qsostream.surveys.reference import Reference, read_reference
+    from qsostream.training.trainer import RECIPES, Training
 
     names = tuple(dict.fromkeys(features.replace(",", " ").replace("-", "_").split())) if features else None
     changes: dict[str, Any] = {"features": names, "prior": prior, "clean": clean}

@@ -1,1 +1,1 @@
-"""Training, scoring and evaluation, and the model file."""
+"""Features, scoring, redshifts and the model file: all that a worker needs."""

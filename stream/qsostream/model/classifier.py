@@ -25,7 +25,7 @@ def uses_band(feature: str, bands: str) -> bool:
     return any(part in bands for part in feature.split("_") if len(part) == 1)
 
 
-def soften(log_ratio: Array) -> Array:
+def compress_ratio(log_ratio: Array) -> Array:
     """Gaussian kernels overstate the evidence far out in their tails; this is what calibration is linear in."""
     return _RATIO_SCALE * np.arcsinh(log_ratio / _RATIO_SCALE)
 
@@ -62,10 +62,10 @@ class Stage:
     def _bin_densities(self) -> dict[int, tuple[Density, Density | None]]:
         result = {}
         for number in np.unique(self.quasar_bins[self.quasar_bins != BIN_OUTLIER]).tolist():
-            own = self.quasars[self.quasar_bins == number]
+            members = self.quasars[self.quasar_bins == number]
             widening = np.append(self.bin_widenings, np.nan)[number]
-            inside = Density(own, self.bandwidths[0] * widening) if widening > 0 else None
-            result[number] = (Density(own, self.bandwidths[0]), inside)
+            inside = Density(members, self.bandwidths[0] * widening) if widening > 0 else None
+            result[number] = (Density(members, self.bandwidths[0]), inside)
         return result
 
     def bin_log_densities(self, features: Array, log_others: Array) -> tuple[Array, Array]:
@@ -134,14 +134,14 @@ class Classifier:
         patterns = self._patterns(features)
         for number in np.unique(numbers[numbers >= 0]):
             rows, stage = np.flatnonzero(numbers == number), self.stages[number]
-            own = features[rows]
-            logs = [density.log_density(own) for density in stage.densities]
-            bare = [log + kernel_volume(own, widths) for log, widths in zip(logs, stage.bandwidths, strict=True)]
+            queries = features[rows]
+            logs = [density.log_density(queries) for density in stage.densities]
+            bare = [log + kernel_volume(queries, widths) for log, widths in zip(logs, stage.bandwidths, strict=True)]
             unusual[rows] = (np.transpose(bare) < stage.rare_levels[patterns[rows]]).all(axis=1)
             evidence, ceiling = logs[0] - logs[1], 1.0
             if len(stage.calibration):
                 slope, intercept = stage.calibration[patterns[rows]].T
-                evidence = slope * soften(evidence) + intercept
+                evidence = slope * compress_ratio(evidence) + intercept
                 ceiling = UNUSUAL_CEILING
             chance = logistic(evidence + prior_log_odds(self.prior))
             # Cleaning takes most of a supernova for outliers, and what is left can pass for a quasar.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qsostream.errors import QsostreamError
-from qsostream.science.compiled import Array
+from qsostream.science.compiled import Array, Measures
 from qsostream.science.measures import MERGED
 from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import BANDS, SDSS_BANDS, G, I, R, U
@@ -20,7 +20,7 @@ _MAIN_BANDS = np.isin(np.arange(MERGED + 1), [G, R])
 SLOPES = ("auPar", "agPar")
 
 
-def quantities_of(measures: Array, ebv: Array, survey: Survey) -> Quantities:
+def quantities_of(measures: Measures, ebv: Array, survey: Survey) -> Quantities:
     """Colours and `dereddened_i` are in the SDSS system, and corrected where E(B-V) is known."""
     result: Quantities = {}
     extinction = np.nan_to_num(ebv)[:, None] * EXTINCTION

@@ -1,4 +1,8 @@
-"""The model, and its file: a NumPy archive of plain arrays with a JSON outline. Nothing is pickled."""
+"""The model, and its file: a NumPy archive of plain arrays with a JSON outline. Nothing is pickled.
+
+The outline names each field. A field that a later format adds has a default that gives the earlier behaviour,
+so an older file opens unchanged, with its id.
+"""
 
 import dataclasses
 import functools
@@ -19,10 +23,9 @@ from qsostream.errors import QsostreamError, refuse_newer
 from qsostream.model.classifier import Classifier
 from qsostream.model.features import Quantities, join, quantities_of, select
 from qsostream.model.redshifts import Redshifts
-from qsostream.science.compiled import Array
+from qsostream.science.compiled import Array, Headers, Measures
 from qsostream.surveys.dust import DustGrid, filled_ebv
 from qsostream.surveys.light_curves import LightCurves, id_hashes
-from qsostream.surveys.population import Population
 from qsostream.surveys.profile import Survey, built_in_surveys
 
 MODEL_FORMAT = 1
@@ -33,7 +36,7 @@ DEFAULT_MODEL = Path(__file__).with_name("default.npz")
 class Model:
     classifier: Classifier
     redshifts: Redshifts
-    population: Population | None  # what `simulate` draws from
+    population: dict[str, Any] | None  # what `simulate` draws from, as plain arrays: a worker has no use for it
     dust: DustGrid | None
     k_correction: Array | None
     seen: Array  # hashes of the ids that it was trained on
@@ -51,14 +54,17 @@ class Model:
     def id(self) -> str:
         return hashlib.sha256(self.content).hexdigest()[:12]
 
-    def quantities(self, measures: Array, headers: Array, surveys: list[Survey]) -> Quantities:
+    def quantities(self, measures: Measures, headers: Headers, surveys: list[Survey]) -> Quantities:
         """The objects' quantities, with `ebv` from their own input or else from the model's dust grid."""
         ebv = filled_ebv(headers, self.dust)
         distinct = list(dict.fromkeys(surveys)) or [built_in_surveys()["sdss"]]
         if len(distinct) == 1:
             return quantities_of(measures, ebv, distinct[0]) | {"ebv": ebv}
-        rows = [np.flatnonzero([own is survey for own in surveys]) for survey in distinct]
-        parts = [quantities_of(measures[own], ebv[own], survey) for own, survey in zip(rows, distinct, strict=True)]
+        rows = [np.flatnonzero([members is survey for members in surveys]) for survey in distinct]
+        parts = [
+            quantities_of(measures[members], ebv[members], survey)
+            for members, survey in zip(rows, distinct, strict=True)
+        ]
         return select(join(parts), np.argsort(np.concatenate(rows))) | {"ebv": ebv}
 
     def measure(self, objects: LightCurves) -> Quantities:
@@ -74,6 +80,8 @@ def _outline(value: Any, path: str, arrays: dict[str, Array]) -> Any:
         return {"array": path}
     if dataclasses.is_dataclass(value):
         return {f.name: _outline(getattr(value, f.name), f"{path}.{f.name}", arrays) for f in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {name: _outline(part, f"{path}.{name}", arrays) for name, part in value.items()}
     if isinstance(value, list):
         return [_outline(item, f"{path}.{k}", arrays) for k, item in enumerate(value)]
     return value
@@ -89,6 +97,9 @@ def _rebuild(kind: Any, outline: Any, arrays: Any) -> Any:
         return kind(**{name: _rebuild(hints[name], part, arrays) for name, part in outline.items()})
     if isinstance(outline, list):
         return [_rebuild(typing.get_args(kind)[0], item, arrays) for item in outline]
+    if isinstance(outline, dict) and "array" not in outline:
+        item_kind = (*typing.get_args(kind), Any, Any)[1]
+        return {name: _rebuild(item_kind, part, arrays) for name, part in outline.items()}
     return arrays[outline["array"]] if isinstance(outline, dict) else outline
 
 

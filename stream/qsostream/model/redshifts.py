@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsostream.model.features import COLOURS, SLOPES, Quantities, feature_matrix
-from qsostream.science.compiled import Array
+from qsostream.science.compiled import Array, Pdfs
 from qsostream.science.network import Network
 from qsostream.science.redshift import COLOUR_WEIGHT, Z_GRID, Relation, best_estimates, slope_likelihoods
 
@@ -68,6 +68,6 @@ class Redshifts:
             pdfs[rows] = products / products.sum(axis=1, keepdims=True)
         return pdfs
 
-    def estimates(self, pdfs: Array) -> Quantities:
-        values = np.where(np.isnan(pdfs[:, :1]), np.nan, best_estimates(pdfs, self.interval_level))
-        return dict(zip(("z_phot", "z_phot_low", "z_phot_high", "z_phot_prob"), values.T, strict=True))
+    def estimates(self, pdfs: Pdfs) -> Quantities:
+        values = np.where(np.isnan(pdfs[:, 0]), np.nan, best_estimates(pdfs, self.interval_level))
+        return dict(zip(("z_phot", "z_phot_low", "z_phot_high", "z_phot_prob"), values, strict=True))

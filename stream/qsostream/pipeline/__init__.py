@@ -1,1 +1,1 @@
-"""The engine and the worker, with their topics and their state in Redis."""
+"""The engine, the worker, ingest and replay."""

@@ -4,29 +4,29 @@ import hashlib
 from collections.abc import Iterable
 from typing import Any
 
-from qsostream.pipeline.broker import Batch, Broker
+from qsostream.pipeline.brokers.interface import Batch, Broker
 from qsostream.pipeline.messages import alert_records
-from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Record, schema_of
-from qsostream.surveys.alert_fields import BadAlert
-from qsostream.surveys.alerts import AlertReader
+from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Message, schema_of
+from qsostream.surveys.alerts.fields import BadAlert
+from qsostream.surveys.alerts.reader import AlertReader
 from qsostream.surveys.dust import DustMap
 
 WORKER, INGEST = "worker", "ingest"
 _MAX_KEPT_BYTES = 32 << 20
 
 
-def dead_letter(stage: str, batch: Batch, place: int, reason: str) -> Record:
-    key = batch.keys[place]
-    value = batch.values[place]
-    offset = batch.offsets[place]
-    origin = f"{batch.place.topic if stage == INGEST else stage} {batch.place.partition} {offset} ".encode()
+def dead_letter(stage: str, batch: Batch, index: int, reason: str) -> Message:
+    key = batch.keys[index]
+    value = batch.values[index]
+    offset = batch.offsets[index]
+    origin = f"{batch.source.topic if stage == INGEST else stage} {batch.source.partition} {offset} ".encode()
     event_id = hashlib.blake2b(origin + (value or b""), digest_size=16).hexdigest()
     record = {
         "event_id": event_id,
         "reason": reason,
         "stage": stage,
-        "source_topic": batch.place.topic,
-        "source_partition": batch.place.partition,
+        "source_topic": batch.source.topic,
+        "source_partition": batch.source.partition,
         "source_offset": offset,
         "size": len(value or b""),
         "key": key,

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qsostream.errors import QsostreamError, refuse_newer, without_secrets
-from qsostream.pipeline.broker import Broker
-from qsostream.pipeline.folder import FolderBroker
-from qsostream.surveys.sources import RUN_MANIFEST
+from qsostream.formats.sources import RUN_MANIFEST
+from qsostream.pipeline.brokers.folder import FolderBroker
+from qsostream.pipeline.brokers.interface import Broker
 
 if TYPE_CHECKING:
-    from qsostream.pipeline.deployment import Deployment
+    from qsostream.pipeline.state.deployment import Deployment
 
 RUN_FORMAT = 1
 
@@ -50,22 +50,26 @@ class Endpoints:
         )
 
     def open_broker(self) -> Broker:
-        own = self.resolved()
-        if not own.broker:
+        resolved = self.resolved()
+        if not resolved.broker:
             raise QsostreamError("give --broker (kafka://host:port or a folder) or --run DIR")
-        if "://" in own.broker:
-            from qsostream.pipeline.kafka import KafkaBroker
-            from qsostream.pipeline.kafka_client import Cluster
+        if "://" in resolved.broker:
+            from qsostream.pipeline.brokers.kafka import KafkaBroker
+            from qsostream.pipeline.brokers.kafka_client import Cluster
 
-            return KafkaBroker(Cluster(own.broker, own.kafka_options), own.namespace, own.registry)
-        if own.broker.rpartition(":")[2].isdigit() and ":" in own.broker and not Path(own.broker).exists():
-            raise QsostreamError(f"'{without_secrets(own.broker)}' looks like a server; put kafka:// before it")
-        return FolderBroker(Path(own.broker), own.namespace)
+            return KafkaBroker(Cluster(resolved.broker, resolved.kafka_options), resolved.namespace, resolved.registry)
+        if (
+            resolved.broker.rpartition(":")[2].isdigit()
+            and ":" in resolved.broker
+            and not Path(resolved.broker).exists()
+        ):
+            raise QsostreamError(f"'{without_secrets(resolved.broker)}' looks like a server; put kafka:// before it")
+        return FolderBroker(Path(resolved.broker), resolved.namespace)
 
     @contextmanager
     def redis_url(self, writable: bool = False, alone: bool = False) -> Iterator[str]:
         """For an embedded run: its live server, unless `alone`, or else one that lasts as long as the context."""
-        from qsostream.pipeline.embedded import embedded_redis, live_url
+        from qsostream.pipeline.state.embedded import embedded_redis, live_url
 
         with ExitStack() as stack:
             url = self.resolved().redis
@@ -78,7 +82,7 @@ class Endpoints:
 
     @contextmanager
     def open_deployment(self, writable: bool = False) -> Iterator["Deployment"]:
-        from qsostream.pipeline.deployment import Deployment
+        from qsostream.pipeline.state.deployment import Deployment
 
         with self.redis_url(writable) as url:
             deployment = Deployment(url, self.resolved().namespace)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qsostream.model.file import Model
-from qsostream.pipeline.announcing import Changes, announce
-from qsostream.pipeline.state import States
+from qsostream.pipeline.announcing import Updates, announce
+from qsostream.pipeline.state.objects import States
 from qsostream.pipeline.topics import Outgoing
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.compiled import Array, Headers, Summaries, kernel
 from qsostream.science.curves import run_starts
 from qsostream.science.measures import advance
 from qsostream.surveys.detections import Detections, group_by_object, to_points
@@ -31,7 +31,7 @@ class Result:
 
 @kernel
 def _follow_objects(
-    summaries: Array, firsts: Array, headers: Array, times: Array, changed: Array, asks: Array, model: int
+    summaries: Summaries, firsts: Array, headers: Headers, times: Array, changed: Array, asks: Array, model: int
 ) -> None:
     """Bring each summary up to date, and leave in `headers` and `times` what it said after each message.
 
@@ -73,12 +73,12 @@ class Engine:
         refusals = {}
         sizes = np.diff(detections.measurements.starts).tolist()
         for k, (name, survey, size) in enumerate(zip(detections.object_ids, detections.surveys, sizes, strict=True)):
-            own = surveys.setdefault(name, survey) if size else surveys.get(name)
-            if size and own != survey:
-                refusals[k] = f"object {name!r} is already known from survey {own}; use another --namespace"
-            elif own in self.surveys:
+            known_survey = surveys.setdefault(name, survey) if size else surveys.get(name)
+            if size and known_survey != survey:
+                refusals[k] = f"object {name!r} is already known from survey {known_survey}; use another --namespace"
+            elif known_survey in self.surveys:
                 admitted.append(k)
-                detections.surveys[k] = own or survey
+                detections.surveys[k] = known_survey or survey
         return np.array(admitted, np.int64), refusals
 
     def process(self, stored: Sequence[bytes | None], detections: Detections) -> Result:
@@ -120,5 +120,5 @@ class Engine:
         keys = [arrivals.object_ids[k].encode() for k in rows.tolist()]
         surveys = [self.surveys[arrivals.surveys[k]] for k in rows.tolist()]
         headers = arrivals.headers.take(rows)
-        changes = Changes(owners[rows], keys, surveys, headers, times[rows], history.take(rows, axis=0))
-        return announce(changes, summaries, self.model, self.elasticc)
+        updates = Updates(owners[rows], keys, surveys, headers, times[rows], history.take(rows, axis=0))
+        return announce(updates, summaries, self.model, self.elasticc)

@@ -14,15 +14,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from qsostream.errors import QsostreamError
-from qsostream.pipeline.broker import Batch, Broker, Fenced, Place, Publisher, covers
+from qsostream.pipeline.brokers.interface import Batch, Broker, Fenced, Publisher, TopicPartition, covers
+from qsostream.pipeline.brokers.kafka_client import TIMEOUT, Cluster
+from qsostream.pipeline.brokers.kafka_reader import KafkaReader
 from qsostream.pipeline.dead_letters import INGEST, dead_letter
-from qsostream.pipeline.kafka_client import TIMEOUT, Cluster
-from qsostream.pipeline.kafka_reader import KafkaReader
 from qsostream.pipeline.messages import alert_records
 from qsostream.pipeline.service import Service
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, TOPICS, Outgoing
-from qsostream.surveys.alert_fields import BadAlert, SkippedAlert
-from qsostream.surveys.alerts import AlertReader
+from qsostream.surveys.alerts.fields import BadAlert, SkippedAlert
+from qsostream.surveys.alerts.reader import AlertReader
 from qsostream.surveys.dust import DustMap
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ _LISTING_SECONDS = 5  # between looks for new topics
 
 
 @dataclass
-class IngestLane:
+class IngestLease:
     offset: int
     open_publisher: Callable[[], Publisher]
     publisher: Publisher | None  # closed while there is nothing to read: a year of nightly topics has thousands
@@ -45,7 +45,7 @@ class IngestLane:
         self.publisher = None
 
 
-class Ingest(Service[IngestLane]):
+class Ingest(Service[IngestLease]):
     def __init__(
         self, source: Cluster, pattern: str, group: str, broker: Broker, alerts: AlertReader, dust: DustMap | None
     ) -> None:
@@ -61,7 +61,7 @@ class Ingest(Service[IngestLane]):
         self._dust = dust
         self._reader = KafkaReader(source, group, self._topics())
         self._listed = time.monotonic()
-        self._active: set[Place] = set()
+        self._active: set[TopicPartition] = set()
         super().__init__(self._reader, _BATCH_SIZE)
         if not self._reader.topics:
             log.warning("no topic on %s matches %s yet", source.name, pattern)
@@ -71,73 +71,78 @@ class Ingest(Service[IngestLane]):
         is_internal = topic.rpartition(".")[2] in TOPICS or topic.startswith("__")
         return bool(self._pattern.fullmatch(topic)) and not is_internal
 
-    def _places(self) -> list[Place]:
+    def _places(self) -> list[TopicPartition]:
         with self._source.errors_named():
             topics = self._source.admin.list_topics(timeout=TIMEOUT).topics
-        return [Place(name, p) for name, topic in topics.items() if self._holds_alerts(name) for p in topic.partitions]
+        return [
+            TopicPartition(name, p)
+            for name, topic in topics.items()
+            if self._holds_alerts(name)
+            for p in topic.partitions
+        ]
 
     def _topics(self) -> set[str]:
         """By name, because librdkafka reads a pattern in a dialect of its own, without even \\d."""
-        return {place.topic for place in self._places()}
+        return {source_partition.topic for source_partition in self._places()}
 
-    def _ledger(self, place: Place) -> str:
+    def _ledger(self, source_partition: TopicPartition) -> str:
         origin = hashlib.blake2b(f"{self._source.identity} {self._group}".encode(), digest_size=4).hexdigest()
-        return f"ingest.{origin}.{place.topic}.{place.partition}"
+        return f"ingest.{origin}.{source_partition.topic}.{source_partition.partition}"
 
-    def _resume_at(self, place: Place, committed: int | None) -> int:
-        (held,) = self._source.bounds([place])
+    def _resume_at(self, source_partition: TopicPartition, committed: int | None) -> int:
+        (held,) = self._source.bounds([source_partition])
         if committed is None:  # ours expires on a quiet partition; the source's own record is the fallback
-            (committed,) = self._source.committed(self._group, [place])
+            (committed,) = self._source.committed(self._group, [source_partition])
         if committed is not None and committed < held.start:
-            log.warning("%d alerts of %s expired before they were read", held.start - committed, place)
+            log.warning("%d alerts of %s expired before they were read", held.start - committed, source_partition)
         return committed if committed is not None and held.start <= committed <= held.stop else held.start
 
-    def claim(self, place: Place) -> IngestLane:
-        open_publisher = functools.partial(self._broker.publisher, self._ledger(place), 0)
+    def claim(self, source_partition: TopicPartition) -> IngestLease:
+        open_publisher = functools.partial(self._broker.publisher, self._ledger(source_partition), 0)
         publisher = open_publisher()
-        lane = IngestLane(self._resume_at(place, publisher.committed), open_publisher, publisher)
-        self._active.add(place)
-        return lane
+        lease = IngestLease(self._resume_at(source_partition, publisher.committed), open_publisher, publisher)
+        self._active.add(source_partition)
+        return lease
 
     def upkeep(self) -> None:
-        for place in self.lanes.keys() - self._active:
-            self.lanes[place].close()
+        for source_partition in self.leases.keys() - self._active:
+            self.leases[source_partition].close()
         self._active = set()
         if time.monotonic() - self._listed > _LISTING_SECONDS:
             self._reader.topics = self._topics()
             self._listed = time.monotonic()
 
-    def handle(self, lane: IngestLane, batch: Batch) -> Callable[[], None]:
-        self._active.add(batch.place)
+    def handle(self, lease: IngestLease, batch: Batch) -> Callable[[], None]:
+        self._active.add(batch.source)
         outgoing: Outgoing = {DETECTIONS: [], DEAD_LETTERS: []}
         counts = Counter({ALERTS: len(batch.values)})
-        for place, (key, value) in enumerate(zip(batch.keys, batch.values, strict=True)):
+        for index, (key, value) in enumerate(zip(batch.keys, batch.values, strict=True)):
             outcomes = self._alerts.message(value, key)
             outgoing[DETECTIONS] += alert_records(outcomes, self._dust)
             counts.update(f"skipped:{outcome}" for outcome in outcomes if isinstance(outcome, SkippedAlert))
             if reasons := [str(outcome) for outcome in outcomes if isinstance(outcome, BadAlert)]:
-                outgoing[DEAD_LETTERS].append(dead_letter(INGEST, batch, place, reasons[0]))
+                outgoing[DEAD_LETTERS].append(dead_letter(INGEST, batch, index, reasons[0]))
         counts.update({"detections": len(outgoing[DETECTIONS]), "dead_letters": len(outgoing[DEAD_LETTERS])})
 
         def publish() -> None:
-            if lane.publisher is None:
-                lane.publisher = lane.open_publisher()
-                if (lane.publisher.committed or 0) > lane.offset:  # another process got here in the meantime
+            if lease.publisher is None:
+                lease.publisher = lease.open_publisher()
+                if (lease.publisher.committed or 0) > lease.offset:  # another process got here in the meantime
                     raise Fenced
-            lane.publisher.commit(outgoing, batch.next_offset)
-            lane.offset = batch.next_offset
-            self._reader.mark(batch.place, lane.offset)
+            lease.publisher.commit(outgoing, batch.next_offset)
+            lease.offset = batch.next_offset
+            self._reader.mark(batch.source, lease.offset)
             self.count(counts)
 
         return publish
 
     def caught_up(self) -> bool:
-        places = self._places()
+        source_partitions = self._places()
         if self.reader.assigned is None:
-            return not places
-        marks = self._source.committed(self._group, places) if places else []
+            return not source_partitions
+        marks = self._source.committed(self._group, source_partitions) if source_partitions else []
         reached = [
-            self.lanes[place].offset if place in self.lanes else mark or 0
-            for place, mark in zip(places, marks, strict=True)
+            self.leases[source_partition].offset if source_partition in self.leases else mark or 0
+            for source_partition, mark in zip(source_partitions, marks, strict=True)
         ]
-        return covers(reached, self._source.bounds(places))
+        return covers(reached, self._source.bounds(source_partitions))

@@ -9,28 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.pipeline.columnar import encode_columns, encode_value
-from qsostream.pipeline.topics import DETECTIONS, HEADER_BYTES, Record, check_header, schema_of
+from qsostream.formats.avro_columns import encode_columns, encode_value
+from qsostream.formats.avro_schema import HEADER_BYTES
+from qsostream.formats.cells import MAX_MJD
+from qsostream.pipeline.topics import DETECTIONS, Message, schema_of
 from qsostream.science.compiled import Array
 from qsostream.science.curves import Curves, run_starts
 from qsostream.science.points import BANDS
-from qsostream.surveys.alerts import Outcome
-from qsostream.surveys.detections import (
-    HEADER,
-    MAX_EBV,
-    MAX_ID_BYTES,
-    MAX_MEASUREMENTS,
-    MAX_MJD,
-    MEASUREMENT,
-    Detections,
-    blank,
-)
+from qsostream.surveys.alerts.reader import Outcome
+from qsostream.surveys.detections import HEADER, MAX_EBV, MAX_ID_BYTES, MAX_MEASUREMENTS, MEASUREMENT, Detections, blank
 from qsostream.surveys.dust import DustMap
 from qsostream.surveys.profile import Survey
 
 MAX_MESSAGE_BYTES = 500_000
-_PLACE = np.dtype([(name, HEADER[name]) for name in ("ra", "dec", "ebv", "simulated")])
-_ROW_BYTES, _PLACE_BYTES = MEASUREMENT.itemsize, _PLACE.itemsize
+_POSITION = np.dtype([(name, HEADER[name]) for name in ("ra", "dec", "ebv", "simulated")])
+_ROW_BYTES, _POSITION_BYTES = MEASUREMENT.itemsize, _POSITION.itemsize
 
 
 @functools.cache
@@ -38,7 +31,7 @@ def _block_start(count: int) -> bytes:
     return encode_value("long", count) if count else b""
 
 
-def encode_detections(detections: Detections) -> list[Record]:
+def encode_detections(detections: Detections) -> list[Message]:
     keys = [name.encode() for name in detections.object_ids]
     columns = {name: detections.headers[name] for name in HEADER.names or ()}
     texts = {"object_id": keys, "survey": [name.encode() for name in detections.surveys]}
@@ -53,7 +46,7 @@ def encode_detections(detections: Detections) -> list[Record]:
     ]
 
 
-def alert_records(outcomes: Iterable[Outcome], dust: DustMap | None) -> list[Record]:
+def alert_records(outcomes: Iterable[Outcome], dust: DustMap | None) -> list[Message]:
     records = []
     for detections in outcomes:
         if isinstance(detections, Detections):
@@ -63,7 +56,7 @@ def alert_records(outcomes: Iterable[Outcome], dust: DustMap | None) -> list[Rec
     return records
 
 
-def rescore_requests(object_ids: Iterable[str]) -> list[Record]:
+def rescore_requests(object_ids: Iterable[str]) -> list[Message]:
     ids = list(object_ids)
     nothing = Curves(blank(MEASUREMENT, 0), np.zeros(len(ids) + 1, np.int64))
     return encode_detections(Detections(ids, [""] * len(ids), blank(HEADER, len(ids)), nothing))
@@ -88,8 +81,8 @@ def _split(value: bytes) -> tuple[str, str, int, bytes, bytes]:
     size, at = _read_long(value, at + size)
     survey = value[at : at + abs(size)].decode()
     source_id, at = _read_long(value, at + abs(size))
-    place = value[at : at + _PLACE_BYTES]
-    count, at = _read_long(value, at + _PLACE_BYTES)
+    position = value[at : at + _POSITION_BYTES]
+    count, at = _read_long(value, at + _POSITION_BYTES)
     rows = b""
     while count:
         if count < 0:  # then the block's size follows
@@ -100,12 +93,12 @@ def _split(value: bytes) -> tuple[str, str, int, bytes, bytes]:
         count, at = _read_long(value, at + count * _ROW_BYTES)
     if at != len(value):
         raise ValueError("bytes are left over after the Avro record")
-    return object_id, survey, source_id, place, rows
+    return object_id, survey, source_id, position, rows
 
 
 class Decoded(NamedTuple):
     detections: Detections
-    places: Array  # of each sound message among the values
+    indices: Array  # of each sound message among the values
     refusals: dict[int, str]  # the reason for each of the others
 
 
@@ -129,37 +122,36 @@ def _impossible(detections: Detections, surveys: dict[str, Survey]) -> dict[int,
 
 
 def decode_detections(values: Sequence[bytes | None], surveys: dict[str, Survey]) -> Decoded:
-    header = schema_of(DETECTIONS).header
+    schema = schema_of(DETECTIONS)
     parts = []
-    places = []
+    indices = []
     refusals = {}
-    for place, value in enumerate(values):
+    for index, value in enumerate(values):
         try:
-            if value is None or len(value) <= HEADER_BYTES or not value.startswith(header):
-                check_header(value, header)
-            elif len(value) > MAX_MESSAGE_BYTES:
+            header = schema.version_of(value)
+            assert value
+            if len(value) > MAX_MESSAGE_BYTES:
                 raise ValueError(f"the message has {len(value)} bytes, over the limit of {MAX_MESSAGE_BYTES}")
-            else:
-                parts.append(_split(value))
-                places.append(place)
+            parts.append(_split(value if header == schema.header else schema.encode(schema.decode(value))))
+            indices.append(index)
         except IndexError:
-            refusals[place] = "the message is truncated"
+            refusals[index] = "the message is truncated"
         except UnicodeDecodeError:
-            refusals[place] = "the object id or survey is not UTF-8"
+            refusals[index] = "the object id or survey is not UTF-8"
         except ValueError as error:
-            refusals[place] = str(error)
+            refusals[index] = str(error)
     ids, names, source_ids, positions, rows = zip(*parts, strict=True) if parts else [()] * 5
     headers = blank(HEADER, len(parts))
-    fixed = np.frombuffer(b"".join(positions), _PLACE)
-    headers[list(_PLACE.names or ())] = fixed
+    fixed = np.frombuffer(b"".join(positions), _POSITION)
+    headers[list(_POSITION.names or ())] = fixed
     headers["source_id"] = source_ids
     starts = run_starts(list(map(len, rows))) // _ROW_BYTES
     measurements = Curves(np.frombuffer(bytearray().join(rows), MEASUREMENT), starts)
     detections = Detections(list(ids), list(names), headers, measurements)
-    sound = np.array(places, np.int64)
+    sound = np.array(indices, np.int64)
     if impossible := _impossible(detections, surveys):
-        refusals |= {places[k]: reason for k, reason in impossible.items()}
-        kept = np.setdiff1d(np.arange(len(places)), list(impossible))
+        refusals |= {indices[k]: reason for k, reason in impossible.items()}
+        kept = np.setdiff1d(np.arange(len(indices)), list(impossible))
         detections, sound = detections.take(kept), sound[kept]
     detections.measurements.points["band"] //= 2
     with np.errstate(invalid="ignore"):  # a request to rescore has no position

@@ -34,8 +34,8 @@ class _ServiceCollector(Collector):
             family = CounterMetricFamily(f"qsostream_{name}", f"{name} since this process started", labels=labels)
             families.setdefault(name, family).add_metric([kind], count)
         offsets = GaugeMetricFamily("qsostream_offset", "Next offset of each partition", labels=["topic", "partition"])
-        for place, lane in dict(self._service.lanes).items():
-            offsets.add_metric([place.topic, str(place.partition)], lane.offset)
+        for source, lease in dict(self._service.leases).items():
+            offsets.add_metric([source.topic, str(source.partition)], lease.offset)
         healthy = GaugeMetricFamily("qsostream_healthy", "1 unless waiting for a server", not complaint(self._service))
         return [*families.values(), offsets, healthy]
 

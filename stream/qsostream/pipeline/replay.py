@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from qsostream.errors import QsostreamError
-from qsostream.pipeline.broker import Broker
-from qsostream.pipeline.kafka import KafkaBroker
+from qsostream.pipeline.brokers.interface import Broker
+from qsostream.pipeline.brokers.kafka import KafkaBroker
 from qsostream.pipeline.messages import encode_detections
 from qsostream.pipeline.topics import DEFAULT_PARTITIONS, DETECTIONS, TOPICS
-from qsostream.surveys.alert_schemas import AlertSchemas
+from qsostream.surveys.alerts.rubin_rehearsal import RubinAlertWriter
+from qsostream.surveys.alerts.schemas import AlertSchemas
 from qsostream.surveys.detections import Detections
 from qsostream.surveys.dust import DustMap
-from qsostream.surveys.rubin_rehearsal import RubinAlertWriter
 from qsostream.surveys.timeline import Timeline
 
 _TICK = 0.05  # seconds

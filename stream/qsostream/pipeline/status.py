@@ -4,9 +4,9 @@ import time
 from collections import Counter
 from typing import Any
 
-from qsostream.pipeline.broker import Broker, lags
-from qsostream.pipeline.deployment import Deployment
+from qsostream.pipeline.brokers.interface import Broker, lags
 from qsostream.pipeline.engine import OUTCOMES, UNUSABLE
+from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.subscription import read_topic
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, EVENT_TOPICS
 from qsostream.pipeline.worker import MESSAGES
@@ -15,11 +15,11 @@ from qsostream.pipeline.worker import MESSAGES
 def totals(deployment: Deployment) -> dict[str, Any]:
     """Counts over the whole life of the state. They are written with it, so they are exact."""
     progress = [partition.progress() for partition in deployment.partitions()]
-    counts = sum((own.counts for own in progress), Counter[str]())
+    counts = sum((partition.counts for partition in progress), Counter[str]())
     return {
         "model": deployment.model_id(),
-        "objects": sum(own.objects for own in progress),
-        "candidates": sum(own.candidates for own in progress),
+        "objects": sum(partition.objects for partition in progress),
+        "candidates": sum(partition.candidates for partition in progress),
         **{name: counts[name] for name in (MESSAGES, *OUTCOMES, UNUSABLE, "expired")},
         "events": {topic: counts[f"events:{topic}"] for topic in EVENT_TOPICS},
     }

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qsostream.errors import QsostreamError
-from qsostream.pipeline.broker import Broker
+from qsostream.pipeline.brokers.interface import Broker
 from qsostream.pipeline.topics import EVENT_TOPICS, TOPICS, schema_of
 
 log = logging.getLogger(__name__)

@@ -1,23 +1,16 @@
 """The topics, their Avro schemas, and how a record is framed.
 
-Inside the pipeline every record is in Avro's single-object encoding: C3 01, the schema's 64-bit
-fingerprint, and the body. Transports convert at their own edge.
+Inside the pipeline every record is in Avro's single-object encoding. Transports convert at their own edge.
 """
 
 import functools
-import io
 import json
 import re
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import fastavro
-from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 from qsostream.errors import QsostreamError
-from qsostream.surveys.avro_framing import wire_schema_id
+from qsostream.formats.avro_schema import Schema
 
 DETECTIONS = "detections"
 CLASSIFICATIONS = "classifications"
@@ -36,62 +29,18 @@ _SCHEMA_FILES = {
 }
 TOPICS = tuple(_SCHEMA_FILES)  # stored outboxes number topics by this order, so only ever append
 DEFAULT_PARTITIONS = 8
-MARKER = b"\xc3\x01"
-HEADER_BYTES = 10
 
-Record = tuple[bytes | None, bytes | None]  # key and value
-Outgoing = dict[str, list[Record]]  # by topic
-
-
-@dataclass(frozen=True)
-class Schema:
-    plain: dict[str, Any]
-    parsed: Any
-    header: bytes
-
-    def encode(self, record: dict[str, Any]) -> bytes:
-        packet = io.BytesIO()
-        packet.write(self.header)
-        fastavro.schemaless_writer(packet, self.parsed, record)
-        return packet.getvalue()
-
-    def decode(self, value: bytes | None) -> dict[str, Any]:
-        """Raises ValueError, with the reason, for anything but exactly one record of this schema."""
-        check_header(value, self.header)
-        packet = io.BytesIO(value or b"")
-        packet.seek(HEADER_BYTES)
-        try:
-            record: Any = fastavro.schemaless_reader(packet, self.parsed)
-        except (EOFError, IndexError, ValueError, OverflowError, MemoryError) as error:
-            raise ValueError("the Avro record is truncated or does not follow its schema") from error
-        if packet.read(1):
-            raise ValueError("bytes are left over after the Avro record")
-        return dict(record)
-
-
-def check_header(value: bytes | None, header: bytes) -> None:
-    if not value:
-        raise ValueError("the message is null" if value is None else "the message is empty")
-    if len(value) <= HEADER_BYTES:
-        raise ValueError(f"the message is too short ({len(value)} bytes)")
-    if (schema_id := wire_schema_id(value)) is not None:
-        raise ValueError(f"unknown schema id {schema_id} in Confluent framing; is --registry set?")
-    if not value.startswith(MARKER):
-        raise ValueError("the message is not in Avro's single-object encoding")
-    if not value.startswith(header):
-        raise ValueError(f"unknown schema, with fingerprint {value[2:HEADER_BYTES].hex()}; a newer release wrote it?")
-
-
-def header_of(plain: Any) -> bytes:
-    return MARKER + bytes.fromhex(fingerprint(to_parsing_canonical_form(plain), "CRC-64-AVRO"))
+Message = tuple[bytes | None, bytes | None]  # key and value
+Outgoing = dict[str, list[Message]]  # by topic
 
 
 @functools.cache
 def schema_of(topic: str) -> Schema:
     package = Path(__file__).parents[1]
     folder = package / "_schemas" if (package / "_schemas").is_dir() else package.parents[1] / "schemas"
-    plain = json.loads((folder / f"{_SCHEMA_FILES[topic]}.avsc").read_bytes())
-    return Schema(plain, fastavro.parse_schema(plain), header_of(plain))
+    name = _SCHEMA_FILES[topic]
+    earlier = [json.loads(path.read_bytes()) for path in sorted(folder.glob(f"earlier/{name}.*.avsc"))]
+    return Schema(json.loads((folder / f"{name}.avsc").read_bytes()), earlier)
 
 
 def partition_of(key: bytes | None, partitions: int) -> int:

@@ -15,15 +15,24 @@ import numpy as np
 
 from qsostream.errors import QsostreamError
 from qsostream.model.file import Model, default_model
-from qsostream.pipeline.broker import WORKERS, Batch, Broker, Layout, Place, Publisher, covers, lags
+from qsostream.pipeline.brokers.interface import (
+    WORKERS,
+    Batch,
+    Broker,
+    Publisher,
+    TopicLayout,
+    TopicPartition,
+    covers,
+    lags,
+)
 from qsostream.pipeline.dead_letters import WORKER, dead_letter
-from qsostream.pipeline.deployment import Deployment
 from qsostream.pipeline.engine import REFUSED, SKIPPED, Engine
 from qsostream.pipeline.messages import decode_detections
-from qsostream.pipeline.outbox import pack_outbox, unpack_outbox
 from qsostream.pipeline.service import Service
-from qsostream.pipeline.state import States
-from qsostream.pipeline.store import Claim, PartitionStore
+from qsostream.pipeline.state.deployment import Deployment
+from qsostream.pipeline.state.objects import States
+from qsostream.pipeline.state.outbox import pack_outbox, unpack_outbox
+from qsostream.pipeline.state.store import Claim, PartitionStore
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Outgoing, partition_of
 from qsostream.surveys.profile import Survey
 
@@ -45,7 +54,7 @@ class WorkerOptions:
 
 
 @dataclass
-class WorkerLane:
+class WorkerLease:
     store: PartitionStore
     claim: Claim
     publisher: Publisher
@@ -66,7 +75,7 @@ def prepare(broker: Broker, deployment: Deployment, options: WorkerOptions) -> N
         deployment.offer(options.model)
 
 
-class Worker(Service[WorkerLane]):
+class Worker(Service[WorkerLease]):
     def __init__(self, broker: Broker, deployment: Deployment, options: WorkerOptions) -> None:
         prepare(broker, deployment, options)
         self._broker = broker
@@ -76,7 +85,7 @@ class Worker(Service[WorkerLane]):
         self._engine = Engine(deployment.model(), deployment.surveys(), options.catch_up, options.elasticc)
         super().__init__(broker.reader(WORKERS), options.batch_size)
 
-    def _rejoin(self, layout: Layout) -> None:
+    def _rejoin(self, layout: TopicLayout) -> None:
         """Restore the shared settings if Redis lost them, and take up a new model or survey."""
         settings = self._deployment.join(layout, self._engine.model, list(self._engine.surveys.values()))
         self._engine.model = self._deployment.model(settings)
@@ -86,67 +95,67 @@ class Worker(Service[WorkerLane]):
         self._rejoin(self._layout)
         if (layout := self._broker.layout()) != self._layout:
             self._rejoin(layout)  # which refuses it, and says why
-        for lane in self.lanes.values():
-            lane.store.verify(lane.claim)
+        for lease in self.leases.values():
+            lease.store.verify(lease.claim)
             if self._options.expire_seconds:
-                lane.store.expire(lane.claim, self._options.expire_seconds)
+                lease.store.expire(lease.claim, self._options.expire_seconds)
 
-    def claim(self, place: Place) -> WorkerLane:
-        publisher = self._broker.publisher(WORKERS, place.partition)
-        store = self._deployment.partition(place.partition)
+    def claim(self, source: TopicPartition) -> WorkerLease:
+        publisher = self._broker.publisher(WORKERS, source.partition)
+        store = self._deployment.partition(source.partition)
         claim = store.claim()
-        held = self._broker.bounds(DETECTIONS)[place.partition]
+        held = self._broker.bounds(DETECTIONS)[source.partition]
         is_new = claim.offset is None and publisher.committed is None
-        lane = WorkerLane(store, claim, publisher, held.start if is_new else claim.offset or 0)
-        if claim.outbox and (publisher.committed or 0) < lane.offset:
-            lane.publish(unpack_outbox(claim.outbox), lane.offset)
-        elif publisher.committed is None and lane.offset > held.start:  # Kafka forgets an idle group's offsets
-            lane.publish({}, lane.offset)
+        lease = WorkerLease(store, claim, publisher, held.start if is_new else claim.offset or 0)
+        if claim.outbox and (publisher.committed or 0) < lease.offset:
+            lease.publish(unpack_outbox(claim.outbox), lease.offset)
+        elif publisher.committed is None and lease.offset > held.start:  # Kafka forgets an idle group's offsets
+            lease.publish({}, lease.offset)
         else:
             store.clear_outbox(claim)
-        if not held.start <= lane.offset <= held.stop:
+        if not held.start <= lease.offset <= held.stop:
             raise QsostreamError(
-                f"the state needs partition {place.partition} from offset {lane.offset}, but the detections topic "
+                f"the state needs partition {source.partition} from offset {lease.offset}, but the detections topic "
                 f"holds only {held.start} to {held.stop}: it has expired. Restore Redis, or use a new --namespace"
             )
-        if lane.offset < (publisher.committed or 0):
-            log.warning("Redis is behind on partition %d; rebuilding its state with events muted", place.partition)
-        return lane
+        if lease.offset < (publisher.committed or 0):
+            log.warning("Redis is behind on partition %d; rebuilding its state with events muted", source.partition)
+        return lease
 
     def _process(self, store: PartitionStore, batch: Batch) -> tuple[States, Outgoing, Counter[str]]:
-        detections, places, refusals = decode_detections(batch.values, self._engine.surveys)
+        detections, indices, refusals = decode_detections(batch.values, self._engine.surveys)
         # Producers that partition by another hash are put right here, or an object would have two states.
         homes = {name: partition_of(name.encode(), self._layout.partitions) for name in set(detections.object_ids)}
         strays = []
-        if set(homes.values()) - {batch.place.partition}:
-            at_home = np.array([homes[name] == batch.place.partition for name in detections.object_ids])
-            strays = [(detections.object_ids[k].encode(), batch.values[places[k]]) for k in np.flatnonzero(~at_home)]
+        if set(homes.values()) - {batch.source.partition}:
+            at_home = np.array([homes[name] == batch.source.partition for name in detections.object_ids])
+            strays = [(detections.object_ids[k].encode(), batch.values[indices[k]]) for k in np.flatnonzero(~at_home)]
             detections = detections.take(np.flatnonzero(at_home))
-            places = places[at_home]
+            indices = indices[at_home]
         result = self._engine.process(store.load(list(dict.fromkeys(detections.object_ids))), detections)
-        refusals |= {int(places[k]): reason for k, reason in result.refusals.items()}
-        letters = [dead_letter(WORKER, batch, place, reason) for place, reason in sorted(refusals.items())]
+        refusals |= {int(indices[k]): reason for k, reason in result.refusals.items()}
+        letters = [dead_letter(WORKER, batch, index, reason) for index, reason in sorted(refusals.items())]
         outgoing: Outgoing = {**result.events, DEAD_LETTERS: letters, DETECTIONS: list(strays)}
         result.counts.update({MESSAGES: len(batch.values), SKIPPED: len(strays), REFUSED: len(letters)})
         result.counts.update({f"events:{topic}": len(records) for topic, records in result.events.items()})
         return result.states, {topic: records for topic, records in outgoing.items() if records}, result.counts
 
-    def handle(self, lane: WorkerLane, batch: Batch) -> Callable[[], None]:
+    def handle(self, lease: WorkerLease, batch: Batch) -> Callable[[], None]:
         self._rejoin(self._layout)
-        published = lane.publisher.committed or 0
-        if lane.offset < published:
+        published = lease.publisher.committed or 0
+        if lease.offset < published:
             old, batch = batch.split(min(published, batch.next_offset))
-            states, _, counts = self._process(lane.store, old)
-            lane.store.write(lane.claim, old.next_offset, states, b"", counts)
-            lane.offset = old.next_offset
+            states, _, counts = self._process(lease.store, old)
+            lease.store.write(lease.claim, old.next_offset, states, b"", counts)
+            lease.offset = old.next_offset
             if batch.next_offset <= published:
                 return lambda: None
-        states, outgoing, counts = self._process(lane.store, batch)
+        states, outgoing, counts = self._process(lease.store, batch)
 
         def commit() -> None:
-            lane.store.write(lane.claim, batch.next_offset, states, pack_outbox(outgoing), counts)
-            lane.publish(outgoing, batch.next_offset)
-            lane.offset = batch.next_offset
+            lease.store.write(lease.claim, batch.next_offset, states, pack_outbox(outgoing), counts)
+            lease.publish(outgoing, batch.next_offset)
+            lease.offset = batch.next_offset
             self.count(counts)
 
         return commit

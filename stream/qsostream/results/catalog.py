@@ -10,8 +10,8 @@ from qsostream.model.features import COLOURS, Quantities, feature_matrix
 from qsostream.model.file import Model
 from qsostream.model.flags import FLAGS, distinct_lists, flag_matrix
 from qsostream.model.redshifts import Redshifts, infrared_colours
-from qsostream.pipeline.deployment import Deployment
-from qsostream.pipeline.state import States
+from qsostream.pipeline.state.deployment import Deployment
+from qsostream.pipeline.state.objects import States
 from qsostream.results.columns import COLUMNS
 from qsostream.science import cuts
 from qsostream.science.compiled import Array
@@ -36,7 +36,7 @@ def origin_of(catalog: Catalog) -> str:
 
 def _joined_names(names: list[str], chosen: Array) -> Array:
     lists, codes = distinct_lists(names, chosen)
-    return np.array([" ".join(own) for own in lists], object)[codes]
+    return np.array([" ".join(picked) for picked in lists], object)[codes]
 
 
 def _photometry(states: States, surveys: list[Survey]) -> Catalog:
@@ -76,7 +76,7 @@ def _redshifts(redshifts: Redshifts, quantities: Quantities, matches: Catalog) -
     columns = redshifts.estimates(best) | {"z_phot_pdf": best}
     infrared = infrared_colours(quantities, matches["J"], matches["H"], matches["KS"])
     for name, pdfs in redshifts.paper_pdfs(quantities, infrared).items():
-        for part, values in zip(("best", "low", "high", "prob"), main_peaks(pdfs).T, strict=True):
+        for part, values in zip(("best", "low", "high", "prob"), main_peaks(pdfs), strict=True):
             columns[f"photoz_{name}_{part}"] = values
         columns[f"photoz_{name}_pdf"] = pdfs
     added = columns["photoz_added_max_bin"] = columns["photoz_added_best"]

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from qsostream.files import replacing
+from qsostream.formats.cells import parse_number
+from qsostream.formats.sources import read_unicode
 from qsostream.science.compiled import Array
-from qsostream.surveys.cells import parse_number
-from qsostream.surveys.sources import read_unicode
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _ROWS_AT_ONCE = 2000

@@ -10,11 +10,11 @@ from qsostream.model.candidacy import THRESHOLD
 from qsostream.model.features import COLOURS, SLOPES, fitted_bands_needed
 from qsostream.model.file import Model
 from qsostream.model.flags import FLAGS
-from qsostream.pipeline.deployment import Deployment
-from qsostream.pipeline.state import States
+from qsostream.pipeline.state.deployment import Deployment
+from qsostream.pipeline.state.objects import States
 from qsostream.results.catalog import catalog_rows
-from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, OUTLIER, PHOTOMETRY_CUTS, judge_points
-from qsostream.science.compiled import Array
+from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, OUTLIER, PHOTOMETRY_CUTS, flag_outliers
+from qsostream.science.compiled import Array, Points
 from qsostream.science.measures import MIN_FIT_EPOCHS
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, BANDS, HIGH_AIRMASS
 from qsostream.science.sky import separation
@@ -23,13 +23,13 @@ from qsostream.surveys.profile import Survey
 _CUT_NAMES = {BAD_PHOTOMETRY: "flagged", BAD_SEEING: "seeing", HIGH_AIRMASS: "airmass"}
 
 
-def judged_bands(points: Array) -> dict[str, tuple[Array, Array]]:
+def flagged_bands(points: Points) -> dict[str, tuple[Array, Array]]:
     """Each band that has points: the points, and the verdict on each."""
     bands = {band: points.compress(points["band"] == number) for number, band in enumerate(BANDS)}
-    return {band: (own, judge_points(own, PHOTOMETRY_CUTS)) for band, own in bands.items() if len(own)}
+    return {band: (in_band, flag_outliers(in_band, PHOTOMETRY_CUTS)) for band, in_band in bands.items() if len(in_band)}
 
 
-def _rejections(points: Array, verdicts: Array) -> str:
+def _rejections(points: Points, verdicts: Array) -> str:
     counts, remaining = {}, points["flags"]
     for flag, name in _CUT_NAMES.items():
         counts[name] = np.count_nonzero(remaining & flag)
@@ -59,7 +59,7 @@ class Explanation:
     def __post_init__(self) -> None:
         catalog = catalog_rows(self.state, self.model, self.surveys)
         self.row: dict[str, Any] = {name: values[0] for name, values in catalog.items()}
-        self.bands = judged_bands(self.state.curves.points)
+        self.bands = flagged_bands(self.state.curves.points)
         self.survey = self.surveys[self.row["survey"]]
 
     def _why_unscored(self) -> str:

@@ -20,8 +20,8 @@ def panels(
 ) -> tuple[Figure, Any]:
     figure = Figure((size[0] * columns, size[1] * rows), dpi=110, layout=layout)
     axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
-    for own in axes:
-        own.spines[["top", "right"]].set_visible(False)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 

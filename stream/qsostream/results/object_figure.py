@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from qsostream.model.candidacy import RETRACT_BELOW, THRESHOLD
 from qsostream.results.explanation import Explanation
 from qsostream.results.figures import ACCENT, BAND_COLOURS, MUTED, OTHER, QUASAR, legend, panels, say_instead
-from qsostream.science.cleaning import GOOD, REFRACTION_CUTS, good_epochs, judge_points
+from qsostream.science.cleaning import GOOD, REFRACTION_CUTS, flag_outliers, good_epochs
 from qsostream.science.measures import measure_nightly
 from qsostream.science.pairs import YEAR, make_pairs
 from qsostream.science.points import ANGLE_STEPS, MAG_STEPS, NO_SHIFT
@@ -43,10 +43,14 @@ def _structure_function(axes: Any, found: Explanation) -> None:
         log_lags, squares, noises, _ = make_pairs(*good_epochs(*found.bands[band], found.survey.rules[0]))
         numbers = np.digitize(log_lags, np.linspace(log_lags.min(), log_lags.max() + 1e-3, _LAG_BINS + 1))
         bins = [numbers == number for number in np.flatnonzero(np.bincount(numbers) >= _PAIRS_A_BIN)]
-        lags = np.exp([log_lags[own].mean() for own in bins])
+        lags = np.exp([log_lags[in_bin].mean() for in_bin in bins])
         amplitude, gamma = found.row[f"A_{band}"], found.row[f"gamma_{band}"]
-        model = [np.sqrt(np.mean((amplitude * np.exp(gamma * log_lags[own])) ** 2 + noises[own])) for own in bins]
-        axes.plot(lags * YEAR, [np.sqrt(squares[own].mean()) for own in bins], "o", ms=4, color=BAND_COLOURS[band])
+        model = [
+            np.sqrt(np.mean((amplitude * np.exp(gamma * log_lags[in_bin])) ** 2 + noises[in_bin])) for in_bin in bins
+        ]
+        axes.plot(
+            lags * YEAR, [np.sqrt(squares[in_bin].mean()) for in_bin in bins], "o", ms=4, color=BAND_COLOURS[band]
+        )
         axes.plot(lags * YEAR, model, color=BAND_COLOURS[band], label=f"{band}: A = {amplitude:.3f}, γ = {gamma:.2f}")
     axes.set(xlabel="lag (days)", ylabel="rms Δm, and the fit with noise")
     if fitted:
@@ -57,7 +61,7 @@ def _structure_function(axes: Any, found: Explanation) -> None:
 def _refraction(axes: Any, found: Explanation) -> None:
     for band in [band for band in "ug" if band in found.bands]:
         points, slope = found.bands[band][0], found.row[f"a{band}Par"]
-        used = points[(judge_points(points, REFRACTION_CUTS) == GOOD) & (points["shift"] != NO_SHIFT)]
+        used = points[(flag_outliers(points, REFRACTION_CUTS) == GOOD) & (points["shift"] != NO_SHIFT)]
         if len(used):
             tan_z = used["tan_z"] / ANGLE_STEPS
             axes.plot(tan_z, used["shift"] / ANGLE_STEPS, "o", ms=3, color=BAND_COLOURS[band])
@@ -84,7 +88,7 @@ def _history(axes: Any, found: Explanation) -> None:
         return
     measures, owners, times = measure_nightly(found.state.curves, found.survey.rules)
     quantities = found.model.quantities(measures, found.state.summaries[owners], [found.survey] * len(owners))
-    axes.axhspan(RETRACT_BELOW, THRESHOLD, color=MUTED, alpha=0.15, lw=0, label="keeps its standing")
+    axes.axhspan(RETRACT_BELOW, THRESHOLD, color=MUTED, alpha=0.15, lw=0, label="no change of status")
     axes.step(times, found.model.classifier.score(quantities).probability, ".-", where="post", color=QUASAR)
     axes.set(ylim=(-0.03, 1.03))
     axes.locator_params(axis="x", nbins=5)
@@ -98,8 +102,8 @@ def object_figure(found: Explanation) -> Figure:
     wide = figure.add_subplot(axes[2].get_gridspec()[0, :])
     wide.spines[["top", "right"]].set_visible(False)
     _light_curves(wide, found)
-    for place, draw in zip(axes[2:], (_structure_function, _refraction, _redshift, _history), strict=True):
-        draw(place, found)
+    for panel, draw in zip(axes[2:], (_structure_function, _refraction, _redshift, _history), strict=True):
+        draw(panel, found)
     name = "".join(letter if letter.isprintable() else "?" for letter in found.row["id"])
     figure.suptitle(f"{name}{found.simulated_note}\n{found.verdict()}", parse_math=False)
     return figure

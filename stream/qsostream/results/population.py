@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from qsostream.errors import QsostreamError
-from qsostream.model.evaluation import Rows
+from qsostream.formats.frame import Frame
+from qsostream.formats.sources import open_sources
+from qsostream.formats.tables import read_columns
 from qsostream.results.catalog import Catalog, origin_of
 from qsostream.science.cleaning import is_magnitude
 from qsostream.science.compiled import Array
@@ -19,9 +21,7 @@ from qsostream.science.luminosity import (
     surveyed_volumes,
 )
 from qsostream.science.sky import SkyIndex, matched
-from qsostream.surveys.frame import Frame
-from qsostream.surveys.sources import open_sources
-from qsostream.surveys.tables import read_columns
+from qsostream.training.evaluation import Rows
 
 COUNT_STEP = 0.25  # mag
 COUNT_RANGES = {"all": (0, 10), "z < 2.2": (0, 2.2), "3 < z < 5": (3, 5)}
@@ -79,13 +79,13 @@ class Census:
         self._z, self._i = z[inside], i[inside]
         self.sample = origin_of(catalog)
         known = self.known or KnownQuasars(*np.zeros((4, 0)))
-        places = SkyIndex(catalog["ra"], catalog["dec"]).match(known.ra, known.dec, 1 / 3600)
-        known_i = np.where(np.isnan(matched(i, places)), known.i, matched(i, places))
+        matches = SkyIndex(catalog["ra"], catalog["dec"]).match(known.ra, known.dec, 1 / 3600)
+        known_i = np.where(np.isnan(matched(i, matches)), known.i, matched(i, matches))
         counted = self._within_limits(known_i)
         self._known_z = known.redshifts[counted]
         self._known_i = known_i[counted]
-        self._found = matched(good, places)[counted] == 1
-        self._known_estimates = matched(z, places)[counted]
+        self._found = matched(good, matches)[counted] == 1
+        self._known_estimates = matched(z, matches)[counted]
 
     def _within_limits(self, i: Array) -> Array:
         return (i >= self.limits[0]) & (i < self.limits[1])
@@ -97,7 +97,9 @@ class Census:
         for name, (low, high) in COUNT_RANGES.items():
             counts = np.histogram(self._i[(self._z > low) & (self._z < high)], edges)[0]
             known = (self._known_z > low) & (self._known_z < high)
-            completeness = _ratio(*(np.histogram(self._known_i[own], edges)[0] for own in (known & self._found, known)))
+            completeness = _ratio(
+                *(np.histogram(self._known_i[members], edges)[0] for members in (known & self._found, known))
+            )
             for k in np.flatnonzero(counts):
                 scale = 1 / self.area / (completeness[k] if completeness[k] > 0 else 1)
                 row = {

@@ -10,15 +10,15 @@ import numpy as np
 
 from qsostream.files import write_whole
 from qsostream.model.file import Model
-from qsostream.pipeline.broker import Broker
+from qsostream.pipeline.brokers.interface import Broker
 from qsostream.pipeline.subscription import read_topic
 from qsostream.pipeline.topics import CANDIDATES
 from qsostream.results.catalog import Catalog, origin_of
-from qsostream.results.explanation import judged_bands
+from qsostream.results.explanation import flagged_bands
 from qsostream.results.figures import BAND_COLOURS
 from qsostream.results.report_figures import report_figures
 from qsostream.science.cleaning import GOOD
-from qsostream.science.compiled import Array
+from qsostream.science.compiled import Array, Points
 from qsostream.science.points import MAG_STEPS
 
 TABLE_ROWS = 1000
@@ -45,11 +45,11 @@ def candidate_switches(broker: Broker | None) -> Array:
     return np.array([(event["mjd"], 1 if event["status"] == "candidate" else -1) for event in events]).reshape(-1, 2)
 
 
-def _curve(points: Array) -> dict[str, list[list[float]]]:
+def _curve(points: Points) -> dict[str, list[list[float]]]:
     bands = {}
-    for band, (own, verdicts) in judged_bands(points).items():
-        mags, errs = own["mag"] / MAG_STEPS, own["err"].astype(float)
-        rows = np.transpose([own["mjd"].round(2), mags.round(3), errs.round(3), verdicts == GOOD])
+    for band, (in_band, verdicts) in flagged_bands(points).items():
+        mags, errs = in_band["mag"] / MAG_STEPS, in_band["err"].astype(float)
+        rows = np.transpose([in_band["mjd"].round(2), mags.round(3), errs.round(3), verdicts == GOOD])
         bands[band] = rows[:: len(rows) // _POINTS_A_BAND + 1].tolist()
     return bands
 
@@ -77,21 +77,21 @@ class Report:
         close = np.abs(catalog["z_phot"] - truth) < 0.1
         pairs = set(zip(catalog["simulated"].tolist(), classes.tolist(), strict=True))
         for simulated, name in sorted(pair for pair in pairs if pair[1])[:_MOST_CLASSES]:
-            own = (classes == name) & (catalog["simulated"] == simulated)
+            members = (classes == name) & (catalog["simulated"] == simulated)
             row = {
                 "name": f"simulated {name}" if simulated else name,
-                "objects": own.sum(),
-                "scored": (own & np.isfinite(catalog["qso_prob"])).sum(),
-                "selected": (own & chosen).sum(),
-                "with_redshift": (own & chosen & np.isfinite(truth)).sum(),
-                "close": (own & chosen & close).sum(),
+                "objects": members.sum(),
+                "scored": (members & np.isfinite(catalog["qso_prob"])).sum(),
+                "selected": (members & chosen).sum(),
+                "with_redshift": (members & chosen & np.isfinite(truth)).sum(),
+                "close": (members & chosen & close).sum(),
             }
             rows.append(row)
         return rows
 
-    def _candidate_row(self, place: int) -> tuple[str, list[str], str]:
-        cells = [f"{self.catalog[name][place]:.{digits}f}".replace("nan", "") for name, digits in _DIGITS.items()]
-        return self.catalog["id"][place], cells, self.catalog["flags"][place]
+    def _candidate_row(self, row: int) -> tuple[str, list[str], str]:
+        cells = [f"{self.catalog[name][row]:.{digits}f}".replace("nan", "") for name, digits in _DIGITS.items()]
+        return self.catalog["id"][row], cells, self.catalog["flags"][row]
 
     def write(self, path: Path) -> None:
         catalog = self.catalog

@@ -16,8 +16,8 @@ _CONTOUR_CELLS = 70  # along each axis
 
 
 def _some(rows: Array) -> Array:
-    places = np.flatnonzero(rows)
-    return places[:: len(places) // _MOST_POINTS + 1]
+    indices = np.flatnonzero(rows)
+    return indices[:: len(indices) // _MOST_POINTS + 1]
 
 
 def _scatter(axes: Any, catalog: Catalog, x: Array, y: Array) -> None:

@@ -14,12 +14,12 @@ import numpy as np
 
 from qsostream.errors import QsostreamError, without_secrets
 from qsostream.files import write_whole
-from qsostream.pipeline.broker import Broker
-from qsostream.pipeline.deployment import Deployment
+from qsostream.formats.sources import RUN_MANIFEST, list_files
+from qsostream.pipeline.brokers.interface import Broker
 from qsostream.pipeline.endpoints import RUN_FORMAT, Endpoints, read_manifest
+from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.status import totals
 from qsostream.results.catalog import Catalog
-from qsostream.surveys.sources import RUN_MANIFEST, list_files
 from qsostream.surveys.timeline import Timeline
 
 _LABELS = "labels.json"
@@ -42,17 +42,17 @@ class RunFolder:
 
     def open_for(self, endpoints: Endpoints) -> Endpoints:
         """Start a run here, or check that the one here used the same servers. Passwords are not recorded."""
-        places = {
+        servers = {
             "broker": endpoints.broker and without_secrets(endpoints.broker),
             "redis": endpoints.redis and without_secrets(endpoints.redis),
             "namespace": endpoints.namespace,
         }
         if endpoints.broker and "://" not in endpoints.broker:
-            places["broker"] = str(Path(endpoints.broker).resolve())
+            servers["broker"] = str(Path(endpoints.broker).resolve())
         if not (self.path / RUN_MANIFEST).exists():
-            self._save({"format": RUN_FORMAT, **places, "replays": {}})
+            self._save({"format": RUN_FORMAT, **servers, "replays": {}})
         manifest = read_manifest(self.path)
-        for name, value in places.items():
+        for name, value in servers.items():
             if value and value != manifest[name]:
                 raise QsostreamError(
                     f"{self.path} holds a run with another --{name} ({manifest[name] or 'none'}); choose a new --out"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsostream.science.compiled import Array, Record, kernel
+from qsostream.science.compiled import Array, Points, Struct, kernel
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, HIGH_AIRMASS, MAG_STEPS
 
 MIN_MJD = 40_000  # the year 1968: anything earlier is a sentinel
@@ -46,12 +46,12 @@ def _far_from_median(window: Array, mag: float) -> bool:
 
 
 @kernel
-def judge_points(band: Array, cuts: int) -> Array:
+def flag_outliers(band: Points, cuts: int) -> Array:
     """GOOD, OUTLIER or EXCLUDED for each point, by its flags and then by the running median."""
     verdicts = np.empty(len(band), np.uint8)
     times = np.empty(len(band))
     mags = np.empty(len(band))
-    places = np.empty(len(band), np.int64)
+    indices = np.empty(len(band), np.int64)
     count = 0
     brightest, faintest = np.inf, -np.inf
     for k in range(len(band)):
@@ -59,7 +59,7 @@ def judge_points(band: Array, cuts: int) -> Array:
         if verdicts[k] == GOOD:
             times[count] = band[k]["mjd"]
             mags[count] = band[k]["mag"] / MAG_STEPS
-            places[count] = k
+            indices[count] = k
             brightest = min(brightest, mags[count])
             faintest = max(faintest, mags[count])
             count += 1
@@ -73,12 +73,12 @@ def judge_points(band: Array, cuts: int) -> Array:
         while last < count and times[last] <= centre + WINDOW_HALF_WIDTH:
             last += 1
         if _far_from_median(mags[first:last], mags[k]):
-            verdicts[places[k]] = OUTLIER
+            verdicts[indices[k]] = OUTLIER
     return verdicts
 
 
 @kernel
-def forgive_noisy_outliers(band: Array, verdicts: Array) -> Array:
+def unflag_noisy_outliers(band: Points, verdicts: Array) -> Array:
     """Verdicts for a mean. In a faint band, such as a u dropout, noise alone breaks the outlier limit."""
     result = np.empty(len(band), np.uint8)
     for k in range(len(band)):
@@ -87,7 +87,7 @@ def forgive_noisy_outliers(band: Array, verdicts: Array) -> Array:
 
 
 @kernel
-def good_epochs(band: Array, verdicts: Array, rules: Record) -> tuple[Array, Array, Array]:
+def good_epochs(band: Points, verdicts: Array, rules: Struct) -> tuple[Array, Array, Array]:
     """Times, magnitudes and errors for the fits: the good points, merged by night if the survey asks."""
     times = np.empty(len(band))
     mags = np.empty(len(band))

@@ -11,7 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Record = Any  # one element of a record array
+Struct = Any  # one element of a record array
+Points = Array  # of points.POINT
+Measures = Array  # of measures.MEASURES: a row an object, a column a band
+Rules = Array  # of measures.RULES
+Headers = Array  # of detections.HEADER
+Measurements = Array  # of detections.MEASUREMENT
+Summaries = Array  # of objects.SUMMARY
+Pdfs = Array  # a row an object, a column a bin of redshift.Z_GRID; each row sums to 1
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Numba widens float32 to float64 at any Python literal, and checks signed indices for wrap-around.

@@ -22,8 +22,8 @@ class Curves(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
     def take(self, runs: Array) -> "Curves":
-        places, starts = take_runs(self.starts, runs)
-        return Curves(self.points.take(places), starts)
+        indices, starts = take_runs(self.starts, runs)
+        return Curves(self.points.take(indices), starts)
 
     def where(self, keep: Array) -> "Curves":
         """The same runs with only some of their points."""

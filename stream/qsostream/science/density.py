@@ -23,8 +23,8 @@ NO_GROUP = -1
 def _leaves(points: Array, members: Array) -> list[Array]:
     if len(members) <= LEAF:
         return [members]
-    own = points[members]
-    order = members[np.argsort(own[:, own.std(axis=0).argmax()], kind="stable")]
+    coordinates = points[members]
+    order = members[np.argsort(coordinates[:, coordinates.std(axis=0).argmax()], kind="stable")]
     half = LEAF * math.ceil(len(members) / LEAF / 2)
     return _leaves(points, order[:half]) + _leaves(points, order[half:])
 
@@ -60,8 +60,8 @@ def _kernel_sum(squares: Array, reference: float) -> float:
 @vector_kernel
 def _leaf_distances(blocks: Array, leaves: Array, query: Array, weights: Array, out: Array) -> None:
     """Four axes at a pass, so that the sum stays in a register. A weight of 0 drops an axis."""
-    for place in range(index(len(leaves))):
-        leaf, start = leaves[place], place * index(LEAF)
+    for slot in range(index(len(leaves))):
+        leaf, start = leaves[slot], slot * index(LEAF)
         for j in range(index(LEAF)):
             out[start + j] = 0
         for a in range(index(0), index(len(query)), index(_AXES)):
@@ -78,14 +78,14 @@ def _leaf_distances(blocks: Array, leaves: Array, query: Array, weights: Array, 
 
 @vector_kernel
 def _leave_out(groups: Array, leaves: Array, group: int, out: Array) -> None:
-    for place in range(index(len(leaves))):
-        leaf, start = leaves[place], place * index(LEAF)
+    for slot in range(index(len(leaves))):
+        leaf, start = leaves[slot], slot * index(LEAF)
         for j in range(index(LEAF)):
             out[start + j] = f32(_DONE) if groups[leaf, j] == group else out[start + j]
 
 
 @kernel
-def _log_sums(tree: tuple[Array, ...], queries: Array, known: Array, own_groups: Array) -> Array:
+def _log_sums(tree: tuple[Array, ...], queries: Array, known: Array, query_groups: Array) -> Array:
     blocks, groups, low, high = tree
     result = np.empty(len(queries))
     bounds = np.empty(low.shape[1], np.float32)
@@ -106,18 +106,18 @@ def _log_sums(tree: tuple[Array, ...], queries: Array, known: Array, own_groups:
             for leaf in range(index(len(blocks))):  # without a branch, which would be mispredicted
                 ring[count] = leaf
                 count += index(bounds[leaf] <= edge)
-            for place in range(count):
-                bounds[ring[place]] = _DONE
+            for slot in range(count):
+                bounds[ring[slot]] = _DONE
             for first in range(0, np.int64(count), _LEAVES_AT_ONCE):
                 leaves = ring[first : min(first + _LEAVES_AT_ONCE, np.int64(count))]
-                own = squares[: len(leaves) * LEAF]
-                _leaf_distances(blocks, leaves, query, weights, own)
-                if own_groups[row] != NO_GROUP:
-                    _leave_out(groups, leaves, own_groups[row], own)
-                closest = _smallest(own)
+                distances = squares[: len(leaves) * LEAF]
+                _leaf_distances(blocks, leaves, query, weights, distances)
+                if query_groups[row] != NO_GROUP:
+                    _leave_out(groups, leaves, query_groups[row], distances)
+                closest = _smallest(distances)
                 if closest < reference:
                     total, reference = total * math.exp((closest - reference) / 2), closest
-                total += _kernel_sum(own, reference)
+                total += _kernel_sum(distances, reference)
         result[row] = math.log(total) - reference / 2
     return result
 
@@ -147,10 +147,10 @@ class Density:
         # Boxes are padded too, to a whole number of vector loops, with ones that are never opened.
         low, high = np.full((2, width, len(leaves) + -len(leaves) % 64), math.sqrt(_DONE), np.float32)
         for k, members in enumerate(leaves):
-            own = scaled[members]
-            blocks[k, :width, : len(members)] = own.T
+            coordinates = scaled[members]
+            blocks[k, :width, : len(members)] = coordinates.T
             labels[k, : len(members)] = 0 if groups is None else groups[members]
-            low[:, k], high[:, k] = own.min(axis=0), own.max(axis=0)
+            low[:, k], high[:, k] = coordinates.min(axis=0), coordinates.max(axis=0)
         self._tree = (blocks, labels, low, high)
 
     def log_density(self, queries: Array, leave_out: Array | None = None) -> Array:

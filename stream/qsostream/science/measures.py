@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.cleaning import GOOD, PHOTOMETRY_CUTS, forgive_noisy_outliers, good_epochs, judge_points
-from qsostream.science.compiled import Array, Record, i64, kernel
+from qsostream.science.cleaning import GOOD, PHOTOMETRY_CUTS, flag_outliers, good_epochs, unflag_noisy_outliers
+from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel
 from qsostream.science.curves import Curves
 from qsostream.science.merging import merge_bands
 from qsostream.science.photometry import coadd, largest_swing, pick_single_epoch
@@ -45,7 +45,7 @@ RULES = np.dtype(
 
 
 @kernel
-def _measure_band(points: Array, verdicts: Array, band: int, rules: Record, out: Record) -> None:
+def _measure_band(points: Points, verdicts: Array, band: int, rules: Struct, out: Struct) -> None:
     times, mags, errs = good_epochs(points, verdicts, rules)
     good = 0
     for k in range(len(points)):
@@ -56,7 +56,7 @@ def _measure_band(points: Array, verdicts: Array, band: int, rules: Record, out:
     out["baseline"] = out["mag"] = out["mag_err"] = out["A"] = out["gamma"] = np.nan
     if good:
         out["baseline"] = times[-1] - times[0]
-    _, mean_mags, mean_errs = good_epochs(points, forgive_noisy_outliers(points, verdicts), rules)
+    _, mean_mags, mean_errs = good_epochs(points, unflag_noisy_outliers(points, verdicts), rules)
     if len(mean_mags):
         out["mag"], out["mag_err"] = coadd(mean_mags, mean_errs, rules["softening"][band])
     if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
@@ -68,7 +68,7 @@ def _measure_band(points: Array, verdicts: Array, band: int, rules: Record, out:
 
 
 @kernel
-def _measure_merged(points: Array, verdicts: Array, bands: Array, rules: Record) -> None:
+def _measure_merged(points: Points, verdicts: Array, bands: Array, rules: Struct) -> None:
     out = bands[MERGED]
     out["drw_tau"] = out["drw_sigma"] = out["drw_evidence"] = np.nan
     if not (np.isnan(bands[G]["A"]) and np.isnan(bands[R]["A"])):
@@ -80,13 +80,13 @@ def _measure_merged(points: Array, verdicts: Array, bands: Array, rules: Record)
 @kernel
 def _advance(
     stored: Curves,
-    measures: Array,
-    rules: Array,
+    measures: Measures,
+    rules: Rules,
     arrivals: Curves,
     firsts: Array,
     wanted: Array,
     merged: Curves,
-    history: Array,
+    history: Measures,
     changed: Array,
 ) -> None:
     points = np.empty((BAND_COUNT, MAX_POINTS), POINT)
@@ -108,12 +108,12 @@ def _advance(
             if not wanted[arrival]:
                 continue
             for band in range(BAND_COUNT):
-                own = points[band, : bands[band]["stored"]]
-                judged = judge_points(own, i64(PHOTOMETRY_CUTS))
-                for k in range(len(own)):
+                in_band = points[band, : bands[band]["stored"]]
+                judged = flag_outliers(in_band, i64(PHOTOMETRY_CUTS))
+                for k in range(len(in_band)):
                     verdicts[band, k] = judged[k]
                 if stale[band]:
-                    _measure_band(own, judged, band, rules[item], bands[band])
+                    _measure_band(in_band, judged, band, rules[item], bands[band])
                     stale[band] = False
             pick_single_epoch(points, verdicts, bands)
             _measure_merged(points, verdicts, bands, rules[item])
@@ -129,11 +129,13 @@ def _advance(
 
 class Advance(NamedTuple):
     curves: Curves  # each object's points after its last arrival
-    history: Array  # the measures after each wanted arrival, by band
+    history: Measures  # the measures after each wanted arrival, by band
     changed: Array  # whether each arrival changed a point
 
 
-def advance(stored: Curves, measures: Array, rules: Array, arrivals: Curves, firsts: Array, wanted: Array) -> Advance:
+def advance(
+    stored: Curves, measures: Measures, rules: Rules, arrivals: Curves, firsts: Array, wanted: Array
+) -> Advance:
     """Add arrivals to stored light curves in turn, measuring the changed bands after each wanted one.
 
     Object k owns arrivals `firsts[k]` to `firsts[k + 1]`, and its last one must be wanted.
@@ -148,14 +150,14 @@ def advance(stored: Curves, measures: Array, rules: Array, arrivals: Curves, fir
     return Advance(Curves(merged.points[: merged.starts[-1]], merged.starts), history, changed)
 
 
-def _from_nothing(arrivals: Curves, firsts: Array, rules: Array) -> Advance:
+def _from_nothing(arrivals: Curves, firsts: Array, rules: Rules) -> Advance:
     count = len(firsts) - 1
     wanted = np.ones(len(arrivals.starts) - 1, bool)
     nothing = Curves(np.empty(0, POINT), np.zeros(count + 1, np.int64))
     return advance(nothing, np.tile(UNMEASURED, (count, 1)), np.resize(rules, count), arrivals, firsts, wanted)
 
 
-def measure_nightly(curves: Curves, rules: Array) -> tuple[Array, Array, Array]:
+def measure_nightly(curves: Curves, rules: Rules) -> tuple[Array, Array, Array]:
     """The measures that a stream would have had after each night, with that night's object and time."""
     owners = curves.owners
     nights = np.floor(curves.points["mjd"] - rules["noon"][0])
@@ -167,6 +169,6 @@ def measure_nightly(curves: Curves, rules: Array) -> tuple[Array, Array, Array]:
     return _from_nothing(by_night, firsts, rules).history, owners[starts], points["mjd"][starts]
 
 
-def measure(curves: Curves, rules: Array) -> Advance:
+def measure(curves: Curves, rules: Rules) -> Advance:
     """Measure whole light curves, whose points may come in any order. `rules` is for all or for each."""
     return _from_nothing(curves, np.arange(len(curves.starts)), rules)

@@ -24,8 +24,8 @@ def _layer(inputs: Array, weights: Array, biases: Array, floor: float) -> Array:
             count += inputs[row, j] != 0
         for k in range(index(len(biases))):
             outputs[row, k] = biases[k]
-        for place in range(count):
-            j = active[place]
+        for slot in range(count):
+            j = active[slot]
             value = inputs[row, j]
             for k in range(index(len(biases))):
                 outputs[row, k] += value * weights[j, k]

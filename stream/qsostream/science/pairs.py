@@ -1,5 +1,7 @@
 """The pairs of epochs behind a structure function, and the paper's prior on its amplitude."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qsostream.science.compiled import Array, f32, fast_log, i32, index, kernel, vector_kernel
@@ -11,21 +13,35 @@ _NOT_NEAR_A_YEAR = 1e6
 _HUGE_BITS = 0x7F000000  # those of a float32 above any value here
 
 
+class Pairs(NamedTuple):
+    """One float32 for each pair of epochs."""
+
+    log_lag: Array  # ln of Δt in years
+    square: Array  # Δm², in mag²
+    noise: Array  # σ_j² + σ_k², in mag²
+    yearly_change: Array  # |Δm| where 0.5 < Δt < 1.5, and otherwise a huge number
+
+
+class Prior(NamedTuple):
+    centre: float  # Â, in mag
+    weight: float  # 1/σ_A², or 0 where there is no prior
+
+
 @vector_kernel
 def _fill_diagonal(ring: Array, step: int, length: int, pairs: Array, start: int) -> None:
     for j in range(index(length)):
-        other, place = j + index(step), j + index(start)
+        other, slot = j + index(step), j + index(start)
         lag = abs(ring[0, other] - ring[0, j])
         change = f32(abs(ring[1, other] - ring[1, j]))
-        pairs[0, place] = fast_log(f32(lag * (1 / YEAR)))
-        pairs[1, place] = change * change
-        pairs[2, place] = f32(ring[2, other] + ring[2, j])
-        pairs[3, place] = change if (lag > 0.5 * YEAR) & (lag < 1.5 * YEAR) else f32(_NOT_NEAR_A_YEAR)
+        pairs[0, slot] = fast_log(f32(lag * (1 / YEAR)))
+        pairs[1, slot] = change * change
+        pairs[2, slot] = f32(ring[2, other] + ring[2, j])
+        pairs[3, slot] = change if (lag > 0.5 * YEAR) & (lag < 1.5 * YEAR) else f32(_NOT_NEAR_A_YEAR)
 
 
 @kernel
-def make_pairs(times: Array, mags: Array, errs: Array) -> tuple[Array, Array, Array, Array]:
-    """For each pair: ln lag in years, Δm², the noise variance, and |Δm| if the lag is near a year.
+def make_pairs(times: Array, mags: Array, errs: Array) -> Pairs:
+    """From times in days, and magnitudes with their errors.
 
     Pairing epoch j with j + step round a ring gives loops of one length, and a sample of the
     steps uses every epoch equally often.
@@ -46,7 +62,7 @@ def make_pairs(times: Array, mags: Array, errs: Array) -> tuple[Array, Array, Ar
         step = 1 + int((k + 0.5) * all_steps / steps)
         _fill_diagonal(ring, step, padded, pairs, k * n)
     count = min(steps * n, n * (n - 1) // 2)  # half way round an even ring, each pair comes up twice
-    return pairs[0, :count], pairs[1, :count], pairs[2, :count], pairs[3, :count]
+    return Pairs(pairs[0, :count], pairs[1, :count], pairs[2, :count], pairs[3, :count])
 
 
 @vector_kernel
@@ -79,11 +95,11 @@ def _moments(values: Array, centre: float) -> tuple[float, float]:
 
 
 @kernel
-def amplitude_prior(changes: Array) -> tuple[float, float]:
+def amplitude_prior(changes: Array) -> Prior:
     """The median of |Δm| at lags near a year, and its inverse variance: 0 where there is no prior."""
     count = _count_up_to(changes, f32(_NOT_NEAR_A_YEAR / 2))
     if count < 3:
-        return 0.0, 0.0
+        return Prior(0.0, 0.0)
     # Bisection costs a dozen vector passes, which is less than one scalar quickselect.
     rank, low, high = (count + 1) // 2, -1e-7, 32.0
     limit, reached = 0.125, 0
@@ -98,4 +114,4 @@ def amplitude_prior(changes: Array) -> tuple[float, float]:
     median = (below + above) / 2 if count % 2 == 0 and _count_up_to(changes, below) == rank else np.float64(below)
     total, squares = _moments(changes, f32(median))
     variance = squares / count - (total / count) ** 2
-    return median, 1 / variance if variance > 1e-14 else 0.0
+    return Prior(np.float64(median), 1 / variance if variance > 1e-14 else 0.0)

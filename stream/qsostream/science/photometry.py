@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qsostream.science.cleaning import EXCLUDED, GOOD
-from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel, vector_kernel
+from qsostream.science.compiled import Array, Measures, Points, f32, fast_exp, fast_log, kernel, vector_kernel
 from qsostream.science.points import BAND_COUNT, MAG_STEPS, R
 
 EXTINCTION = np.array([5.155, 3.793, 2.751, 2.086, 1.479])  # A / E(B-V) in ugriz, Schlegel et al. (1998)
@@ -63,7 +63,7 @@ def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
 
 
 @kernel
-def largest_swing(band: Array, verdicts: Array) -> float:
+def largest_swing(band: Points, verdicts: Array) -> float:
     """The largest sure change within 100 days, in magnitudes. Outliers count if two in a row agree."""
     times = np.empty(len(band))
     brightest = np.empty(len(band))
@@ -86,7 +86,7 @@ def largest_swing(band: Array, verdicts: Array) -> float:
 
 
 @kernel
-def _nearest_good(band: Array, verdicts: Array, time: float) -> int:
+def _nearest_good(band: Points, verdicts: Array, time: float) -> int:
     nearest, distance = -1, _SAME_VISIT
     for k in range(len(band)):
         if abs(band[k]["mjd"] - time) < distance and verdicts[k] == GOOD:
@@ -95,7 +95,7 @@ def _nearest_good(band: Array, verdicts: Array, time: float) -> int:
 
 
 @kernel
-def pick_single_epoch(points: Array, verdicts: Array, measures: Array) -> None:
+def pick_single_epoch(points: Points, verdicts: Array, measures: Measures) -> None:
     """Set each band's single-epoch magnitude from one visit, drawn by the data's own digest.
 
     The paper draws a random good visit. Of a few draws, this keeps the one with the most good bands.
@@ -107,19 +107,19 @@ def pick_single_epoch(points: Array, verdicts: Array, measures: Array) -> None:
         if measures[anchor]["good"] == 0:
             anchor = band
     count, most = measures[anchor]["stored"], 0
-    places = np.empty(BAND_COUNT, np.int64)
+    indices = np.empty(BAND_COUNT, np.int64)
     for attempt in range(min(count, _VISITS_TRIED)):
         visit = (np.int64(measures[anchor]["digest"] >> np.uint64(32)) + attempt) % count
         found = 0
         for band in range(BAND_COUNT):
             stored = points[band, : measures[band]["stored"]]
-            places[band] = _nearest_good(stored, verdicts[band], points[anchor, visit]["mjd"])
-            found += places[band] >= 0
+            indices[band] = _nearest_good(stored, verdicts[band], points[anchor, visit]["mjd"])
+            found += indices[band] >= 0
         if found > most:
             most = found
             for band in range(BAND_COUNT):
-                point = points[band, max(places[band], 0)]
-                measures[band]["single_mag"] = point["mag"] / MAG_STEPS if places[band] >= 0 else np.nan
-                measures[band]["single_err"] = point["err"] if places[band] >= 0 else np.nan
+                point = points[band, max(indices[band], 0)]
+                measures[band]["single_mag"] = point["mag"] / MAG_STEPS if indices[band] >= 0 else np.nan
+                measures[band]["single_err"] = point["err"] if indices[band] >= 0 else np.nan
         if most == present:
             break

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsostream.science.compiled import Array, Record, kernel
+from qsostream.science.compiled import Points, Struct, kernel
 
 BANDS = "ugrizy"
 SDSS_BANDS = "ugriz"
@@ -33,7 +33,7 @@ BAD_PHOTOMETRY = 8
 
 
 @kernel
-def _preferred(new: Record, old: Record) -> bool:
+def _preferred(new: Struct, old: Struct) -> bool:
     if new["flags"] != old["flags"]:
         return bool(new["flags"] < old["flags"])
     if new["err"] != old["err"]:
@@ -42,7 +42,7 @@ def _preferred(new: Record, old: Record) -> bool:
 
 
 @kernel
-def _reconcile(new: Record, old: Record) -> bool:
+def _reconcile(new: Struct, old: Struct) -> bool:
     """Photometry and astrometry are chosen apart: a forced flux has no position of its own."""
     changed = False
     if _preferred(new, old):
@@ -64,26 +64,26 @@ def _reconcile(new: Record, old: Record) -> bool:
 
 
 @kernel
-def insert_point(band: Array, count: int, point: Record) -> tuple[int, bool]:
+def insert_point(band: Points, count: int, point: Struct) -> tuple[int, bool]:
     """Add a point to the `count` sorted points of one band, which keeps its newest `len(band)`.
 
     The result does not depend on the order of insertion. Returns the new count, and whether anything changed.
     """
-    place = count
-    while place > 0 and band[place - 1]["mjd"] > point["mjd"]:
-        place -= 1
-    if place > 0 and band[place - 1]["mjd"] == point["mjd"]:
-        return count, _reconcile(point, band[place - 1])
+    slot = count
+    while slot > 0 and band[slot - 1]["mjd"] > point["mjd"]:
+        slot -= 1
+    if slot > 0 and band[slot - 1]["mjd"] == point["mjd"]:
+        return count, _reconcile(point, band[slot - 1])
     if count < len(band):
-        for k in range(count, place, -1):
+        for k in range(count, slot, -1):
             band[k] = band[k - 1]
-        band[place] = point
+        band[slot] = point
         return count + 1, True
-    if place == 0:
+    if slot == 0:
         return count, False
-    for k in range(place - 1):
+    for k in range(slot - 1):
         band[k] = band[k + 1]
-    band[place - 1] = point
+    band[slot - 1] = point
     return count, True
 
 
@@ -94,7 +94,7 @@ def _mix(digest: np.uint64, word: np.uint64) -> np.uint64:
 
 
 @kernel
-def digest_points(band: Array) -> np.uint64:
+def digest_points(band: Points) -> np.uint64:
     """A 64-bit fingerprint of a band's points. Event ids are made from it, so it must never change."""
     digest = np.uint64(0)
     for point in band:

@@ -1,6 +1,6 @@
 """A damped random walk, fitted in time linear in the number of epochs.
 
-One Kalman filter runs for each cell of a grid in time scale and amplitude, all in the lanes of one
+One Kalman filter runs for each cell of a grid in time scale and amplitude, all in the leases of one
 vector loop. The mean magnitude is integrated out. Summing over the grid gives the posterior and the
 evidence; one extra row, with no memory, is the white noise that the walk is compared with.
 """

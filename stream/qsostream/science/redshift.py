@@ -1,10 +1,11 @@
 """Redshift PDFs after Weinstein et al. (2004), and the numbers that sum a PDF up."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.compiled import Array, Pdfs, kernel
 
 Z_STEP = 0.02
 Z_GRID = np.round(np.arange(0.11, 5.5, Z_STEP), 2)  # bin centres
@@ -32,8 +33,10 @@ class Relation:
             if known.any():
                 rows = which.ravel() == number
                 factors = np.linalg.cholesky(self.covariances[np.ix_(covered, known, known)])
-                own, means = (np.ascontiguousarray(part[:, known]) for part in (features[rows], self.means[covered]))
-                result[rows] = _gaussian_pdfs(own, means, np.linalg.inv(factors), covered, len(Z_GRID))
+                observed, means = (
+                    np.ascontiguousarray(part[:, known]) for part in (features[rows], self.means[covered])
+                )
+                result[rows] = _gaussian_pdfs(observed, means, np.linalg.inv(factors), covered, len(Z_GRID))
         return result
 
     def sigmas_from_mean(self, values: Array, redshifts: Array, weights: Array) -> Array:
@@ -44,7 +47,11 @@ class Relation:
 
 
 @kernel
-def _gaussian_pdfs(features: Array, means: Array, whiteners: Array, bins: Array, size: int) -> Array:
+def _gaussian_pdfs(features: Array, means: Array, whiteners: Array, bins: Array, size: int) -> Pdfs:
+    """p(b | x) ∝ det W_b exp(−|W_b (x − μ_b)|² / 2), where W_b is the inverse Cholesky factor of bin b's covariance.
+
+    `features` is objects × d, `means` bins × d, and `whiteners` bins × d × d. `bins` indexes Z_GRID.
+    """
     result = np.zeros((len(features), size), np.float32)
     volumes, values = np.ones(len(bins)), np.empty(len(bins))
     for b in range(len(bins)):
@@ -80,16 +87,22 @@ def fit_relation(redshifts: Array, features: Array, penalties: Array | float = 0
         if np.abs(redshifts - centre).min() > 0.1:
             continue
         distances = np.abs(redshifts - centre) + penalties
-        own = features[distances <= max(Z_STEP / 2, np.partition(distances, MIN_PER_BIN - 1)[MIN_PER_BIN - 1])]
+        members = features[distances <= max(Z_STEP / 2, np.partition(distances, MIN_PER_BIN - 1)[MIN_PER_BIN - 1])]
         for _ in range(2):
-            own = own[(np.abs(own - np.median(own, axis=0)) <= _CLIP * own.std(axis=0) + 1e-9).all(axis=1)]
-        means[b] = own.mean(axis=0)
-        covariances[b] = np.cov(own.T) + _SMALLEST_SCATTER**2 * np.eye(width)
+            members = members[
+                (np.abs(members - np.median(members, axis=0)) <= _CLIP * members.std(axis=0) + 1e-9).all(axis=1)
+            ]
+        means[b] = members.mean(axis=0)
+        covariances[b] = np.cov(members.T) + _SMALLEST_SCATTER**2 * np.eye(width)
     return Relation(means, covariances)
 
 
 def slope_likelihoods(relation: Relation, slopes: Array, errors: Array) -> Array:
-    """The likelihood of (auPar, agPar) in each bin, with their errors. A missing slope constrains nothing."""
+    """The likelihood of (auPar, agPar) in each bin, with their errors. A missing slope constrains nothing.
+
+    `slopes` and `errors` are objects × 2, in arcsec. With C = the bin's covariance + diag(errors²), and r the
+    distance from its mean, this is Student's t of 8 degrees of freedom: (1 + rᵀ C⁻¹ r / 8)⁻⁵ / √det C.
+    """
     covered = np.isfinite(relation.means[:, 0])
     known, spread = relation.means[covered], relation.covariances[covered]
     # Beyond the relation's range, any slope that a quasar can have is equally at home.
@@ -105,10 +118,20 @@ def slope_likelihoods(relation: Relation, slopes: Array, errors: Array) -> Array
     return (1 + squares / 8) ** -5 / np.sqrt(determinant)  # Student's t, so that one bad slope vetoes nothing
 
 
+class Estimates(NamedTuple):
+    """One value a PDF."""
+
+    best: Array
+    low: Array
+    high: Array
+    probability: Array
+
+
 @kernel
-def main_peaks(pdfs: Array) -> Array:
+def main_peaks(pdfs: Pdfs) -> Estimates:
     """Each PDF's mode, and the ends and area of the run of bins round it that lie above the uniform level."""
-    peaks = np.full((len(pdfs), 4), np.nan)
+    table = np.full((4, len(pdfs)), np.nan)
+    peaks = Estimates(table[0], table[1], table[2], table[3])
     for row in range(len(pdfs)):
         pdf, top = pdfs[row], 0
         for b in range(len(pdf)):
@@ -120,16 +143,17 @@ def main_peaks(pdfs: Array) -> Array:
             low, area = low - 1, area + pdf[low - 1]
         while high + 1 < len(pdf) and pdf[high + 1] > 1 / len(pdf):
             high, area = high + 1, area + pdf[high + 1]
-        peaks[row, 0], peaks[row, 3] = Z_GRID[top], min(area, 1.0)
-        peaks[row, 1] = Z_GRID[low] - Z_STEP / 2
-        peaks[row, 2] = Z_GRID[high] + Z_STEP / 2
+        peaks.best[row], peaks.probability[row] = Z_GRID[top], min(area, 1.0)
+        peaks.low[row] = Z_GRID[low] - Z_STEP / 2
+        peaks.high[row] = Z_GRID[high] + Z_STEP / 2
     return peaks
 
 
 @kernel
-def best_estimates(pdfs: Array, level: float) -> Array:
+def best_estimates(pdfs: Pdfs, level: float) -> Estimates:
     """The redshift with most probability within 0.1, an interval round it that holds `level`, and that probability."""
-    estimates = np.empty((len(pdfs), 4))
+    table = np.empty((4, len(pdfs)))
+    estimates = Estimates(table[0], table[1], table[2], table[3])
     size = pdfs.shape[1]
     total = np.zeros(size + 2 * _WINDOW + 2)  # total[b + _WINDOW + 1] is the probability below bin b
     for row in range(len(pdfs)):
@@ -152,15 +176,15 @@ def best_estimates(pdfs: Array, level: float) -> Array:
                 break
             if end - start <= high - low:
                 low, high = start, end
-        estimates[row, 0] = Z_GRID[best]
-        estimates[row, 1] = Z_GRID[low] - Z_STEP / 2
-        estimates[row, 2] = Z_GRID[high - 1] + Z_STEP / 2
-        estimates[row, 3] = min(total[best + 2 * _WINDOW + 2] - total[best + 1], 1.0)
+        estimates.best[row] = Z_GRID[best]
+        estimates.low[row] = Z_GRID[low] - Z_STEP / 2
+        estimates.high[row] = Z_GRID[high - 1] + Z_STEP / 2
+        estimates.probability[row] = min(total[best + 2 * _WINDOW + 2] - total[best + 1], 1.0)
     return estimates
 
 
 @kernel
-def quantiles(pdfs: Array) -> Array:
+def quantiles(pdfs: Pdfs) -> Array:
     """The redshifts at 2.5%, 7.5%, ... 97.5% of each PDF: twenty equally likely values."""
     result = np.full((len(pdfs), len(_LEVELS)), np.nan)
     for row in range(len(pdfs)):

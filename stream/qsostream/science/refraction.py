@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, REFRACTION_CUTS, judge_points
-from qsostream.science.compiled import Array, i64, kernel
+from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, REFRACTION_CUTS, flag_outliers
+from qsostream.science.compiled import Array, Points, i64, kernel
 from qsostream.science.points import ANGLE_STEPS, NO_SHIFT
 
 J2000 = 51544.5  # as an MJD
@@ -16,7 +16,13 @@ _LOWEST_COS_Z = 0.05  # a target at or below the horizon gets airmass 20
 def zenith_geometry(mjd: Array, ra: Array, dec: Array, longitude: float, latitude: float) -> tuple[Array, Array]:
     """Airmass (sec Z) and the parallactic angle, in radians east of north, for J2000 positions in degrees.
 
-    Mean sidereal time and first-order precession are good to 0.02°, and need no Earth-orientation tables.
+    Mean sidereal time and first-order precession are good to 0.02°, and need no Earth-orientation tables. With the
+    hour angle H, the declination δ and the zenith's declination φ:
+
+        cos Z = sin φ sin δ + cos φ cos δ cos H
+        tan q = cos φ sin H / (sin φ cos δ − cos φ sin δ cos H)
+
+    Precession over T centuries moves the zenith by T (1.281° + 0.557° sin α tan φ) in RA and 0.557° T cos α in φ.
     """
     days = mjd - J2000
     alpha = np.radians(ra)
@@ -39,19 +45,24 @@ def zenith_geometry(mjd: Array, ra: Array, dec: Array, longitude: float, latitud
 
 
 def towards_zenith(east: Array, north: Array, parallactic_angle: Array) -> Array:
-    """The part of an offset that points at the zenith."""
+    """The part of an offset that points at the zenith: east sin q + north cos q, in the offset's own unit."""
     return east * np.sin(parallactic_angle) + north * np.cos(parallactic_angle)
 
 
 @kernel
-def fit_slope(band: Array, min_top_airmass: float) -> tuple[float, float]:
-    """The slope of shift against tan Z through the origin, in arcsec, and its error. NaN if too few points."""
+def fit_slope(band: Points, min_top_airmass: float) -> tuple[float, float]:
+    """The slope of shift against tan Z through the origin, in arcsec, and its error. NaN if too few points.
+
+    With x = tan Z, y = the shift, and the airmass w as the weight:
+
+        slope = Σ w x y / Σ w x²,    error² = n/(n − 1) Σ (w x (y − slope x))² / (Σ w x²)²
+    """
     count = 0
     for point in band:
         count += point["shift"] != NO_SHIFT
     if count < MIN_GOOD_POINTS:
         return np.nan, np.nan
-    verdicts = judge_points(band, i64(REFRACTION_CUTS))
+    verdicts = flag_outliers(band, i64(REFRACTION_CUTS))
     count, top = 0, 0.0
     xx = xy = xxxx = xxxy = xxyy = 0.0
     for k in range(len(band)):

@@ -30,10 +30,10 @@ class SkyIndex:
     def match(self, ra: Array, dec: Array, radius: float) -> Array:
         """The place of each position's nearest neighbour, or -1 if none is within `radius` degrees."""
         reach = 2 * np.sin(np.radians(radius) / 2)
-        chords, places = self._tree.query(unit_vectors(ra, dec), distance_upper_bound=reach)
-        return np.where(np.isfinite(chords), places, -1)
+        chords, indices = self._tree.query(unit_vectors(ra, dec), distance_upper_bound=reach)
+        return np.where(np.isfinite(chords), indices, -1)
 
 
-def matched(values: Array, places: Array) -> Array:
+def matched(values: Array, indices: Array) -> Array:
     """`values` at the places that `SkyIndex.match` found, and NaN or empty text where it found none."""
-    return np.append(values, "" if values.dtype.kind == "U" else np.nan)[places]
+    return np.append(values, "" if values.dtype.kind == "U" else np.nan)[indices]

@@ -5,11 +5,12 @@ a flat floor, so starting from the last optimum would make the answer depend on 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel, vector_kernel
-from qsostream.science.pairs import amplitude_prior, make_pairs
+from qsostream.science.pairs import Pairs, Prior, amplitude_prior, make_pairs
 
 MIN_LOG_A, MAX_LOG_A = math.log(1e-4), math.log(5.0)
 MAX_GAMMA = 2.0
@@ -18,13 +19,21 @@ _CONVERGED = 2e-6  # predicted gain in S
 _MAX_STEP = 1.5  # in ln A or in 2γ
 _SHARP = 0.25  # curvature along γ above which no second minimum turns up
 
-Pairs = tuple[Array, Array, Array]
-Prior = tuple[float, float]
-Surface = tuple[float, float, float, float, float, float]
+
+class Surface(NamedTuple):
+    """S, with its gradient and Hessian in (ln A, γ)."""
+
+    value: float
+    by_a: float
+    by_g: float
+    aa: float
+    ag: float
+    gg: float
 
 
 @vector_kernel
-def _pair_sums(log_lag: Array, square: Array, noise: Array, level: float, slope: float) -> Surface:
+def _pair_sums(log_lag: Array, square: Array, noise: Array, level: float, slope: float) -> tuple[float, ...]:
+    """Over pairs, with V = exp(level + slope ln Δt) + noise: ln V + Δm²/V, and its derivatives in level and slope."""
     value = first = first_lag = second = second_lag = second_lag2 = f32(0)
     for k in range(len(log_lag)):
         signal = fast_exp(level + slope * log_lag[k])
@@ -44,11 +53,11 @@ def _pair_sums(log_lag: Array, square: Array, noise: Array, level: float, slope:
 
 @kernel
 def _surface(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> Surface:
-    """S, its gradient and its Hessian."""
-    value, by_a, by_g, aa, ag, gg = _pair_sums(pairs[0], pairs[1], pairs[2], f32(2 * log_a), f32(2 * gamma))
-    mean, amplitude = 1 / len(pairs[0]), math.exp(log_a)
+    """S = mean[ln V + Δm²/V] + (A − Â)²/σ_A², where V = (A Δt^γ)² + σ_j² + σ_k²."""
+    value, by_a, by_g, aa, ag, gg = _pair_sums(pairs.log_lag, pairs.square, pairs.noise, f32(2 * log_a), f32(2 * gamma))
+    mean, amplitude = 1 / len(pairs.log_lag), math.exp(log_a)
     centre, weight = prior
-    return (
+    return Surface(
         value * mean + weight * (amplitude - centre) ** 2,
         2 * by_a * mean + 2 * weight * amplitude * (amplitude - centre),
         2 * by_g * mean,
@@ -93,7 +102,7 @@ def _descend(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> tuple[fl
     surface = _surface(pairs, prior, log_a, gamma)
     for _ in range(40):
         step_a, step_g = _newton_step(surface, log_a, gamma)
-        gain = -(step_a * surface[1] + step_g * surface[2]) / 2
+        gain = -(step_a * surface.by_a + step_g * surface.by_g) / 2
         length = min(
             _MAX_STEP / (max(abs(step_a), 2 * abs(step_g)) + 1e-30),
             _reach(log_a, step_a, MIN_LOG_A, MAX_LOG_A),
@@ -105,7 +114,7 @@ def _descend(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> tuple[fl
             if gain < _CONVERGED:
                 return (next_a, next_g, surface) if length == 1 else (log_a, gamma, surface)
             trial = _surface(pairs, prior, next_a, next_g)
-            if trial[0] <= surface[0] + 1e-6:
+            if trial.value <= surface.value + 1e-6:
                 break
             length *= 0.3
             if not gain * length > _CONVERGED / 10:
@@ -127,19 +136,18 @@ def _means(log_lag: Array, square: Array, noise: Array) -> tuple[float, float, f
 @kernel
 def fit_structure(times: Array, mags: Array, errs: Array) -> tuple[float, float]:
     """A and γ from two or more epochs at distinct times."""
-    log_lag, square, noise, changes = make_pairs(times, mags, errs)
-    pairs, prior = (log_lag, square, noise), amplitude_prior(changes)
-    lag, mean_square, mean_noise = _means(log_lag, square, noise)
+    pairs = make_pairs(times, mags, errs)
+    prior = amplitude_prior(pairs.yearly_change)
+    lag, mean_square, mean_noise = _means(pairs.log_lag, pairs.square, pairs.noise)
     excess = 0.5 * math.log(max(mean_square - mean_noise, 0.05 * mean_square, 1e-8))
     best_a, best_g, best = 0.0, 0.0, np.inf
     for start in (_USUAL_GAMMA, MAX_GAMMA, 0.0):
         log_a = excess - start * math.log(lag)
-        if prior[1] > 0:
-            log_a = (log_a + math.log(max(prior[0], 1e-4))) / 2
+        if prior.weight > 0:
+            log_a = (log_a + math.log(max(prior.centre, 1e-4))) / 2
         log_a, gamma, surface = _descend(pairs, prior, min(max(log_a, MIN_LOG_A), MAX_LOG_A), start)
-        if surface[0] < best - _CONVERGED:
-            best_a, best_g, best = log_a, gamma, surface[0]
-        aa, ag, gg = surface[3:]
-        if start == _USUAL_GAMMA and aa > 0 and gg - ag**2 / aa > _SHARP:
+        if surface.value < best - _CONVERGED:
+            best_a, best_g, best = log_a, gamma, surface.value
+        if start == _USUAL_GAMMA and surface.aa > 0 and surface.gg - surface.ag**2 / surface.aa > _SHARP:
             break
     return math.exp(best_a), best_g

@@ -2,6 +2,18 @@
 
 Pairs share epochs, so the curvature of S says little about them. This is the sandwich estimate instead:
 the gradient of S is a quadratic form in the magnitudes, whose variance follows from the fitted process.
+
+With θ = (ln A, γ), signal s = A² Δt^2γ and V = s + σ_j² + σ_k² for each of the N = n(n − 1)/2 pairs:
+
+    ∂S/∂θ_p = const − Σ w_p Δm²,    w_A = 2s / (N V²),    w_γ = w_A ln Δt
+
+That sum is mᵀ Q_p m, where Q_p (n × n) has −w_p off its diagonal and rows that sum to 0. If D (n × n, in mag²) holds
+the expected Δm² of each pair, then for Gaussian magnitudes
+
+    B_pq = Cov(∂S/∂θ_p, ∂S/∂θ_q) = tr(Q_p D Q_q D) / 2,    Cov(θ) = H⁻¹ B H⁻¹
+
+where H is the expected Hessian of S. Below, Q_A and Q_γ are `by_a` and `by_g`, D is `variance`, H is (aa, ag, gg)
+and B is (va, cross, vg). The prior's centre is a median of the same data, so it adds to w_A at lags near a year.
 """
 
 import math
@@ -9,7 +21,7 @@ import math
 import numpy as np
 
 from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel
-from qsostream.science.pairs import YEAR, amplitude_prior, make_pairs
+from qsostream.science.pairs import YEAR, Prior, amplitude_prior, make_pairs
 from qsostream.science.structure import MAX_GAMMA
 
 _MAX_EPOCHS = 128  # more are thinned: the errors are then set by the baseline, not the count
@@ -24,7 +36,7 @@ def _power_law(lag: float, amplitude: float, gamma: float) -> float:
 
 @kernel
 def _errors(
-    times: Array, mags: Array, errs: Array, amplitude: float, gamma: float, prior: tuple[float, float]
+    times: Array, mags: Array, errs: Array, amplitude: float, gamma: float, prior: Prior
 ) -> tuple[float, float]:
     n = len(times)
     process_gamma = min(gamma, _STEEPEST_PROCESS)
@@ -44,7 +56,7 @@ def _errors(
             expected += weight * signal
     # The prior is on a median, which lies below the rms, so the process is stronger than the fit says.
     strength = min(max(seen / expected, 1.0), 3.0)
-    pull = 2 * prior[1] * amplitude  # how the prior's gradient in ln A follows its centre
+    pull = 2 * prior.weight * amplitude  # how the prior's gradient in ln A follows its centre
     aa, ag, gg = pull * amplitude, 0.0, 0.0
     for j in range(n):
         for k in range(j):
@@ -59,7 +71,7 @@ def _errors(
             gg += curvature * log_lag**2
             by_g[j, k] = by_g[k, j] = -weight * log_lag
             if 0.5 * YEAR < lag < 1.5 * YEAR:
-                weight += _MEDIAN_NOISE * pull * prior[0] / (2 * near_pairs * variance[j, k])
+                weight += _MEDIAN_NOISE * pull * prior.centre / (2 * near_pairs * variance[j, k])
             by_a[j, k] = by_a[k, j] = -weight
     for j in range(n):
         total_a = total_g = 0.0
@@ -82,7 +94,7 @@ def _errors(
 
 @kernel
 def structure_errors(times: Array, mags: Array, errs: Array, amplitude: float, gamma: float) -> tuple[float, float]:
-    """Standard errors of a fit's A and γ, capped at the ranges of the two."""
-    prior = amplitude_prior(make_pairs(times, mags, errs)[3])
+    """Standard errors of a fit's A (mag) and γ, from times in days, capped at the ranges of the two."""
+    prior = amplitude_prior(make_pairs(times, mags, errs).yearly_change)
     stride = (len(times) - 1) // _MAX_EPOCHS + 1
     return _errors(times[::stride], mags[::stride], errs[::stride], amplitude, gamma, prior)

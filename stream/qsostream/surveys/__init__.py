@@ -1,1 +1,1 @@
-"""Archives, tables, alerts and the simulator, each turned into one kind of detection."""
+"""Profiles, dust, matched catalogs, and the one kind of detection that all input becomes."""

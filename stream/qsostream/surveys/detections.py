@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsostream.science.cleaning import MIN_MJD, usable
-from qsostream.science.compiled import Array
+from qsostream.science.compiled import Array, Headers, Measurements
 from qsostream.science.curves import Curves, run_starts
 from qsostream.science.points import (
     ANGLE_STEPS,
@@ -23,10 +23,7 @@ from qsostream.surveys.profile import Survey
 
 MAX_ID_BYTES = 128
 MAX_MEASUREMENTS = 10_000  # in one message
-MAX_MJD = 100_000  # the year 2132: anything later is a Julian date, or a mistake
 MAX_EBV = 100
-JD_TO_MJD = 2_400_000.5
-UNIX_EPOCH_MJD = 40587
 
 # Field for field the measurement record of schemas/detection.avsc. NaN means unknown.
 MEASUREMENT = np.dtype(
@@ -62,16 +59,16 @@ class Detections:
 
     object_ids: list[str]
     surveys: list[str]
-    headers: Array
+    headers: Headers
     measurements: Curves
 
     def __len__(self) -> int:
         return len(self.object_ids)
 
     def take(self, chosen: Array) -> "Detections":
-        places = chosen.tolist()
-        ids = [self.object_ids[k] for k in places]
-        surveys = [self.surveys[k] for k in places]
+        indices = chosen.tolist()
+        ids = [self.object_ids[k] for k in indices]
+        surveys = [self.surveys[k] for k in indices]
         return Detections(ids, surveys, self.headers.take(chosen), self.measurements.take(chosen))
 
     def newest(self) -> Array:
@@ -81,7 +78,7 @@ class Detections:
         return result
 
 
-def valid_times(measurements: Array) -> Array:
+def valid_times(measurements: Measurements) -> Array:
     """With 0 for a sentinel."""
     return np.where(measurements["mjd"] > MIN_MJD, measurements["mjd"], 0)
 
@@ -91,7 +88,7 @@ def possible_ebv(values: Array) -> Array:
     return np.where((values >= 0) & (values < MAX_EBV), values, np.nan)
 
 
-def is_usable(measurements: Array) -> Array:
+def is_usable(measurements: Measurements) -> Array:
     return usable(measurements["mjd"], measurements["mag"], measurements["mag_err"])
 
 
@@ -101,14 +98,14 @@ def to_points(detections: Detections, surveys: dict[str, Survey]) -> Curves:
     points, owners = np.empty(len(kept.points), POINT), kept.owners
     names = np.array(detections.surveys)
     for name in set(detections.surveys):
-        own = (names == name)[owners]
-        ra = detections.headers["ra"][owners[own]]
-        dec = detections.headers["dec"][owners[own]]
-        np.place(points, own, _survey_points(kept.points.compress(own), ra, dec, surveys[name]))
+        members = (names == name)[owners]
+        ra = detections.headers["ra"][owners[members]]
+        dec = detections.headers["dec"][owners[members]]
+        np.place(points, members, _survey_points(kept.points.compress(members), ra, dec, surveys[name]))
     return Curves(points, kept.starts)
 
 
-def _survey_points(measured: Array, ra: Array, dec: Array, survey: Survey) -> Array:
+def _survey_points(measured: Measurements, ra: Array, dec: Array, survey: Survey) -> Array:
     airmass, angle = zenith_geometry(measured["mjd"], ra, dec, survey.longitude, survey.latitude)
     given = (measured["airmass"] >= 1) & np.isfinite(measured["airmass"])
     too_low = np.where(given, measured["airmass"] >= np.float32(survey.max_airmass), airmass >= survey.max_airmass)

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from qsostream.errors import QsostreamError
-from qsostream.science.compiled import Array
+from qsostream.formats.frame import Frame
+from qsostream.formats.sources import Source, open_sources
+from qsostream.formats.tables import astropy_format, read_columns
+from qsostream.science.compiled import Array, Headers
 from qsostream.science.sky import SkyIndex, matched
 from qsostream.surveys.detections import Detections, possible_ebv
-from qsostream.surveys.frame import Frame
-from qsostream.surveys.sources import Source, open_sources
-from qsostream.surveys.tables import astropy_format, read_columns
 
 Lookup = Callable[[Array, Array], Array]
 _CELL = 0.2  # degrees
 _TABLE_REACH = 0.5  # degrees
 
 
-def filled_ebv(headers: Array, lookup: Lookup | None) -> Array:
+def filled_ebv(headers: Headers, lookup: Lookup | None) -> Array:
     """Each header's own E(B-V), or else what the lookup has at its position."""
     ebv = headers["ebv"].astype(float)
     if lookup and (unknown := np.isnan(ebv)).any():
@@ -53,8 +53,8 @@ class DustGrid:
 
     def __call__(self, ra: Array, dec: Array) -> Array:
         wanted = self._cell(ra, dec)
-        places = np.minimum(np.searchsorted(self.cells, wanted), len(self.cells) - 1)
-        return np.where(self.cells[places] == wanted, self.ebv[places].astype(float), np.nan)
+        indices = np.minimum(np.searchsorted(self.cells, wanted), len(self.cells) - 1)
+        return np.where(self.cells[indices] == wanted, self.ebv[indices].astype(float), np.nan)
 
 
 def _dust_columns(frame: Frame) -> dict[str, Array]:
@@ -102,8 +102,8 @@ def _healpix_lookup(hdu: Any) -> Lookup:
     grid = HEALPix(round(np.sqrt(len(values) / 12)), order)
 
     def lookup(ra: Array, dec: Array) -> Array:
-        place = (_sky(ra, dec).galactic if galactic else _sky(ra, dec)).spherical
-        return values[grid.lonlat_to_healpix(place.lon, place.lat)]
+        position = (_sky(ra, dec).galactic if galactic else _sky(ra, dec)).spherical
+        return values[grid.lonlat_to_healpix(position.lon, position.lat)]
 
     return lookup
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from qsostream.formats.frame import Frame
+from qsostream.formats.sources import open_sources
+from qsostream.formats.tables import read_columns
 from qsostream.science.compiled import Array
 from qsostream.science.sky import SkyIndex, matched
-from qsostream.surveys.frame import Frame
-from qsostream.surveys.sources import open_sources
-from qsostream.surveys.tables import read_columns
 
 # For each kind of table: the catalog's columns, and what they may be called.
 _COLUMNS: dict[str, dict[str, tuple[str, ...]]] = {
@@ -65,6 +65,6 @@ class ExternalTables:
         """The nearest row within the radius for each position; NaN where there is none, or no table."""
         result = {name: np.full(len(ra), np.nan) for names in _COLUMNS.values() for name in names}
         for index, table in self._tables:
-            places = index.match(ra, dec, self.radius / 3600)
-            result |= {name: matched(values, places) for name, values in table.items()}
+            matches = index.match(ra, dec, self.radius / 3600)
+            result |= {name: matched(values, matches) for name, values in table.items()}
         return result

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qsostream.errors import QsostreamError, without_secrets
-from qsostream.surveys.sources import open_sources
+from qsostream.formats.sources import open_sources
 
 _QUASARS = "https://faculty.washington.edu/ivezic/macleod/qso_dr7/"
 _RR_LYRAE = (

@@ -5,28 +5,22 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
 
 from qsostream.errors import QsostreamError
-from qsostream.surveys.alert_fields import BadAlert, SkippedAlert
-from qsostream.surveys.alert_schemas import AlertSchemas
-from qsostream.surveys.alerts import AlertReader, Outcome, kind_of
-from qsostream.surveys.avro_framing import CONTAINER_MAGIC
-from qsostream.surveys.cas import is_cas_export, read_cas
-from qsostream.surveys.detection_tables import describes_objects, read_detections, read_notes
-from qsostream.surveys.frame import Frame
+from qsostream.formats.avro_framing import CONTAINER_MAGIC
+from qsostream.formats.frame import Frame
+from qsostream.formats.sources import Source, UnreadableFile, list_files, open_sources
+from qsostream.formats.tables import PARQUET_MAGIC, open_parquet, parquet_batches, read_frames
+from qsostream.formats.tally import BAD_FILES
+from qsostream.surveys.alerts.fields import BadAlert, SkippedAlert
+from qsostream.surveys.alerts.reader import AlertReader, Outcome, alert_layout_of
+from qsostream.surveys.alerts.schemas import AlertSchemas
+from qsostream.surveys.layouts.known import layout_of
+from qsostream.surveys.layouts.stripe82 import light_curve_width, read_light_curve
 from qsostream.surveys.profile import Survey, built_in_surveys
-from qsostream.surveys.sources import Source, UnreadableFile, list_files, open_sources
-from qsostream.surveys.stripe82 import light_curve_width, read_light_curve
-from qsostream.surveys.tables import PARQUET_MAGIC, open_parquet, parquet_batches, read_frames
-from qsostream.surveys.tally import BAD_FILES
 from qsostream.surveys.timeline import Timeline
 
 
 def read_frame(frame: Frame, survey: Survey, timeline: Timeline) -> None:
-    if is_cas_export(frame):
-        read_cas(frame, survey, timeline)
-    elif describes_objects(frame):
-        read_notes(frame, timeline)
-    else:
-        read_detections(frame, survey, timeline)
+    layout_of(frame).read(frame, survey, timeline)
 
 
 def _alerts_in(source: Source, reader: AlertReader) -> Iterable[Outcome] | None:
@@ -36,7 +30,7 @@ def _alerts_in(source: Source, reader: AlertReader) -> Iterable[Outcome] | None:
         return reader.message(source.stream.read())
     if source.head.startswith(PARQUET_MAGIC):
         names = open_parquet(source).schema_arrow.names
-        if kind := kind_of(names):
+        if kind := alert_layout_of(names):
             columns = [name for name in names if name in kind.wanted or name in kind.wanted.get("", ())]
             return (one for batch in parquet_batches(source, 64, columns) for one in reader.arrow_rows(kind, batch))
     return None

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsostream.errors import QsostreamError
-from qsostream.science.compiled import Array
+from qsostream.science.compiled import Array, Headers
 from qsostream.science.curves import Curves, join_records, run_starts
 from qsostream.science.measures import measure
-from qsostream.surveys.detection_tables import QUASAR
 from qsostream.surveys.detections import HEADER, blank, to_points
+from qsostream.surveys.layouts.shared import QUASAR
 from qsostream.surveys.profile import Survey
 from qsostream.surveys.timeline import Note, Timeline
 
@@ -29,7 +29,7 @@ def is_held_out(ids: Array | list[str], fraction: float) -> Array:
 class LightCurves:
     survey: Survey
     ids: Array
-    headers: Array
+    headers: Headers
     labels: Array  # "quasar", the name of another class, or "" if unknown
     redshifts: Array
     curves: Curves
@@ -42,9 +42,9 @@ class LightCurves:
         return self.labels == QUASAR
 
     def take(self, chosen: Array) -> "LightCurves":
-        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
-        ids, headers, labels, redshifts = (c[places] for c in (self.ids, self.headers, self.labels, self.redshifts))
-        return LightCurves(self.survey, ids, headers, labels, redshifts, self.curves.take(places))
+        indices = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        ids, headers, labels, redshifts = (c[indices] for c in (self.ids, self.headers, self.labels, self.redshifts))
+        return LightCurves(self.survey, ids, headers, labels, redshifts, self.curves.take(indices))
 
     def where(self, keep: Array) -> "LightCurves":
         """The same objects with only some of their points."""
@@ -66,12 +66,12 @@ def collect(timeline: Timeline) -> LightCurves:
     points = []
     owners = []
     for detections in timeline.messages():
-        own = np.array([numbers[name] for name in detections.object_ids], np.int32)
+        numbered = np.array([numbers[name] for name in detections.object_ids], np.int32)
         arrived = to_points(detections, timeline.surveys)
         points.append(arrived.points)
-        owners.append(own[arrived.owners])
-        headers[own] = detections.headers
-        np.fmax.at(ebv, own, detections.headers["ebv"])
+        owners.append(numbered[arrived.owners])
+        headers[numbered] = detections.headers
+        np.fmax.at(ebv, numbered, detections.headers["ebv"])
     headers["ebv"] = ebv
     owner = np.concatenate(owners)
     starts = run_starts(np.bincount(owner, minlength=len(ids)))

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from qsostream.errors import QsostreamError
+from qsostream.formats.sources import decode_text
 from qsostream.science.cleaning import MIN_GOOD_POINTS
 from qsostream.science.compiled import Array
 from qsostream.science.curves import join_records
 from qsostream.science.measures import RULES
 from qsostream.science.photometry import SDSS_SOFTENING
 from qsostream.science.points import BANDS, SDSS_BANDS
-from qsostream.surveys.sources import decode_text
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from qsostream.errors import QsostreamError
+from qsostream.formats.frame import Frame
+from qsostream.formats.sources import open_sources
+from qsostream.formats.tables import read_table
 from qsostream.science.cleaning import is_magnitude
 from qsostream.science.compiled import Array
 from qsostream.science.photometry import EXTINCTION
@@ -15,10 +18,7 @@ from qsostream.science.points import SDSS_BANDS, I, U
 from qsostream.science.redshift import Z_GRID, Relation
 from qsostream.science.sky import SkyIndex
 from qsostream.surveys.dust import DustGrid, read_dust_points
-from qsostream.surveys.frame import Frame
 from qsostream.surveys.light_curves import is_held_out
-from qsostream.surveys.sources import open_sources
-from qsostream.surveys.tables import read_table
 
 # Each table's share of the simulated stars. Kinds that look like quasars get more than their share of the sky.
 STAR_SHARES = {

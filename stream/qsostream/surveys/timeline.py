@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qsostream.science.compiled import Array
+from qsostream.formats.tally import SENTINELS, Tally
+from qsostream.science.compiled import Array, Headers
 from qsostream.science.curves import Curves, join_records
 from qsostream.surveys.detections import (
     HEADER,
@@ -21,7 +22,6 @@ from qsostream.surveys.detections import (
     valid_times,
 )
 from qsostream.surveys.profile import Survey
-from qsostream.surveys.tally import SENTINELS, Tally
 
 _ROW = np.dtype([("object", "<i4"), ("sent", "<f8"), ("message", "<i8"), ("header", HEADER), ("data", MEASUREMENT)])
 _UNGROUPED = -1
@@ -70,7 +70,13 @@ class Timeline:
         return sorted(name for name in self._unplaced if np.isnan(self.notes.get(name, Note()).ra))
 
     def add(
-        self, survey: Survey, names: list[str], codes: Array, headers: Array, data: Array, messages: Array | None = None
+        self,
+        survey: Survey,
+        names: list[str],
+        codes: Array,
+        headers: Headers,
+        data: Array,
+        messages: Array | None = None,
     ) -> None:
         """Add measurements, each with a header and the place of its id in `names`.
 

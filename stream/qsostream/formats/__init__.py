@@ -1,0 +1,1 @@
+"""Bytes to columns, with no astronomy: tables, archives, Avro and the schema registry."""

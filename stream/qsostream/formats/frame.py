@@ -1,0 +1,161 @@
+"""A piece of a table, from any format, whose cells are read as people write them."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qsostream.errors import QsostreamError
+from qsostream.formats.cells import UNIX_EPOCH_MJD, AmbiguousCell, as_mjd, parse_angle, parse_number, parse_time
+from qsostream.formats.columns import simplify, spellings
+from qsostream.formats.sources import UnreadableFile
+from qsostream.formats.tally import BAD_ROWS, Tally
+from qsostream.science.compiled import Array
+
+
+class Frame:
+    """Columns are asked for by their usual name. Rows that fail are reported once, and cleared in `good`."""
+
+    def __init__(
+        self,
+        source: str,
+        names: Sequence[str],
+        cells: Sequence[Any],
+        lines: Array,
+        tally: Tally,
+        units: dict[str, Any] | None = None,
+        line_word: str = "line",
+    ) -> None:
+        self.source = source
+        self.names = list(names)
+        self.tally = tally
+        self._cells = cells
+        self._lines = lines
+        self._units = units or {}
+        self._line_word = line_word
+        self._simple = [simplify(name) for name in names]
+        self.good = np.ones(len(lines), bool)
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def _find(self, column: str) -> int | None:
+        for spelling in spellings(column):
+            indices = [k for k, name in enumerate(self._simple) if name == spelling]
+            if len(indices) > 1 and not all(self._cells[k].equals(self._cells[indices[0]]) for k in indices):
+                both = " and ".join(f"'{self.names[k]}' (column {k + 1})" for k in indices)
+                raise QsostreamError(f"{self.source}, header line: {both} differ but name one thing; remove one")
+            if indices:
+                return indices[0]
+        return None
+
+    def has(self, *columns: str) -> bool:
+        return all(self._find(column) is not None for column in columns)
+
+    def supply(self, constants: dict[str, Any]) -> None:
+        """Add a constant column for each of these that the table lacks, unless the constant is None."""
+        for name, value in constants.items():
+            if value is not None and not self.has(name):
+                self._cells = [*self._cells, pa.array([value] * len(self))]
+                self.names.append(name)
+                self._simple.append(name)
+
+    def first_of(self, *columns: str) -> str:
+        """The first of these that the table has, or else the first."""
+        return next((column for column in columns if self.has(column)), columns[0])
+
+    def require(self, *columns: str) -> None:
+        if missing := [{"id": "object_id", "time": "mjd"}.get(c, c) for c in columns if not self.has(c)]:
+            found = ", ".join(self.names[:20])
+            raise UnreadableFile(f"{self.source}: no column for {', '.join(missing)} (it has {found})")
+
+    def _describe(self, row: int, column: str, complaint: str) -> str:
+        index = self._find(column)
+        assert index is not None
+        value = self._cells[index][row].as_py()
+        where = f"{self.source}, {self._line_word} {self._lines[row]}, column {self.names[index]}"
+        return f"{where}: {'an empty cell' if value in (None, '') else repr(value)[:80]} {complaint}"
+
+    def reject(self, rows: Array, column: str, complaint: str) -> None:
+        for row in np.flatnonzero(rows & self.good).tolist():
+            self.tally.reject(BAD_ROWS, self._describe(row, column, complaint))
+        self.good &= ~rows
+
+    def _parse_cells(self, cells: Any, column: str, parse: Callable[[str], float]) -> Array:
+        coded = pc.dictionary_encode(cells.fill_null(""))
+        codes = coded.indices.to_numpy()
+        values = np.full(len(coded.dictionary), np.nan)
+        failures: dict[str, list[int]] = {}
+        for code, text in enumerate(coded.dictionary.to_pylist()):
+            try:
+                values[code] = parse(text)
+            except AmbiguousCell as error:
+                raise QsostreamError(self._describe(int(np.argmax(codes == code)), column, str(error))) from None
+            except ValueError as error:
+                failures.setdefault(str(error), []).append(code)
+        for complaint, failed in failures.items():
+            self.reject(np.isin(codes, failed), column, complaint)
+        return values[codes]
+
+    def numbers(self, column: str, unit: str = "", parse: Callable[[str], float] = parse_number) -> Array:
+        """Floats, in `unit` if the file states its own. NaN for empty cells, and for a column that is absent."""
+        index = self._find(column)
+        if index is None:
+            return np.full(len(self), np.nan)
+        cells = self._cells[index]
+        if pa.types.is_temporal(cells.type):
+            micros = cells.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
+            return micros.to_numpy(zero_copy_only=False) / 86400e6 + UNIX_EPOCH_MJD
+        try:
+            if pa.types.is_string(cells.type):
+                cells = pc.if_else(pc.equal(cells, ""), None, cells)
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False).copy()
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return self._parse_cells(self._text_cells(index), column, parse)
+        stated = self._units.get(self.names[index])
+        return values * stated.to(unit) if unit and stated and stated.is_equivalent(unit) else values
+
+    def times(self, column: str = "time") -> Array:
+        return as_mjd(self.numbers(column, parse=parse_time))
+
+    def positions(self) -> tuple[Array, Array]:
+        """RA from 0 to 360 and declination, in degrees. Rows without a position on the sky are rejected."""
+        ra = self.numbers("ra", "deg", lambda text: parse_angle(text, hours=True))
+        dec = self.numbers("dec", "deg", lambda text: parse_angle(text, hours=False))
+        self.reject(~(np.abs(ra) <= 360), "ra", "is not a right ascension in degrees")
+        self.reject(~(np.abs(dec) <= 90), "dec", "is not a declination in degrees")
+        return np.where(self.good, ra, np.nan) % 360, dec
+
+    def _text_cells(self, index: int) -> Any:
+        try:
+            return pc.utf8_trim_whitespace(pc.utf8_rtrim(self._cells[index].cast(pa.string()), "\0")).fill_null("")
+        except pa.ArrowException as error:
+            raise UnreadableFile(f"{self.source}: column {self.names[index]} holds neither text nor numbers") from error
+
+    def texts(self, column: str) -> tuple[list[str], Array]:
+        """The distinct texts of a column, and which of them each row has."""
+        index = self._find(column)
+        if index is None:
+            return [""], np.zeros(len(self), np.int32)
+        coded = pc.dictionary_encode(self._text_cells(index))
+        return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+
+    def ids(self) -> tuple[list[str], Array]:
+        """As `texts`, but refusing ids whose digits a float or a spreadsheet has already lost."""
+        names, codes = self.texts("id")
+        kind = self._cells[self._find("id") or 0].type
+        exact_below = 2**53 if pa.types.is_float64(kind) else 2**24
+        holds_floats = pa.types.is_floating(kind)
+        for code, name in enumerate(names):
+            is_float = holds_floats and bool(name)
+            if is_float and abs(float(name)) < exact_below and float(name).is_integer():
+                names[code] = str(int(float(name)))
+            elif is_float and name == "nan":
+                names[code] = ""
+            elif is_float or re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", name):
+                complaint = "is an id that may have lost digits as a float; save the column as text or integers"
+                raise QsostreamError(self._describe(int(np.argmax(codes == code)), "id", complaint))
+        return names, codes

@@ -1,0 +1,1 @@
+"""Kafka and the folder, behind one interface."""

@@ -1,0 +1,247 @@
+"""A broker in a folder, for one machine: topics in `topics/`, and who has read what in `groups/`."""
+
+import fcntl
+import itertools
+import json
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from qsostream.errors import QsostreamError, refuse_newer
+from qsostream.files import locked, try_lock, write_whole
+from qsostream.formats.avro_schema import HEADER_BYTES
+from qsostream.pipeline.brokers.folder_files import Segment, TopicFolder, container
+from qsostream.pipeline.brokers.interface import Batch, Fenced, TopicLayout, TopicPartition
+from qsostream.pipeline.topics import (
+    DEFAULT_PARTITIONS,
+    DETECTIONS,
+    ELASTICC,
+    TOPICS,
+    Outgoing,
+    partition_of,
+    prefix_of,
+    schema_of,
+)
+
+FOLDER_FORMAT = 1
+_PAUSE = 0.05  # seconds between looks at an idle folder
+
+Staged = tuple[str, str, int, int, str]  # file, topic, partition, count and suffix
+
+
+class FolderBroker:
+    def __init__(self, root: Path, namespace: str = "") -> None:
+        self.root, prefix = root, prefix_of(namespace)
+        self.groups = root / "groups" / f"{prefix}qsostream"
+        self.topics = {name: TopicFolder(root / "topics" / f"{prefix}{name}", schema_of(name)) for name in TOPICS}
+
+    def create_topics(self, partitions: int | None) -> TopicLayout:
+        for path in (self.groups, *(topic.path for name, topic in self.topics.items() if name != ELASTICC)):
+            path.mkdir(parents=True, exist_ok=True)
+        with locked(self.groups):
+            if not (self.groups / "layout.json").exists():
+                made = {
+                    "format": FOLDER_FORMAT,
+                    "identity": uuid.uuid4().hex,
+                    "partitions": partitions or DEFAULT_PARTITIONS,
+                }
+                write_whole(self.groups / "layout.json", json.dumps(made).encode())
+        return self.layout().expecting(partitions)
+
+    def layout(self) -> TopicLayout:
+        try:
+            found = json.loads((self.groups / "layout.json").read_bytes())
+        except FileNotFoundError:
+            raise QsostreamError(f"{self.root} holds no topics of this namespace; replay something first") from None
+        refuse_newer(f"the folder {self.root}", found["format"], FOLDER_FORMAT)
+        return TopicLayout(found["identity"], found["partitions"])
+
+    def bounds(self, topic: str) -> list[range]:
+        held: dict[int, range] = {}
+        for segment in self.topics[topic].segments():
+            held[segment.partition] = range(held.get(segment.partition, segment).start, segment.stop)
+        return [held.get(partition, range(0)) for partition in range(self.layout().partitions)]
+
+    def committed(self, group: str) -> list[int | None]:
+        records = (_read_commit(self.groups / group / str(partition)) for partition in range(self.layout().partitions))
+        # A commit counts once its files can be seen.
+        return [record["offset"] if not record["staged"] else record["before"] for record in records]
+
+    def has_members(self, group: str) -> bool:
+        return (self.groups / group / "members").is_dir() and bool(_live_members(self.groups / group / "members"))
+
+    def reader(self, group: str) -> "FolderReader":
+        return FolderReader(self, self.groups / group / "members")
+
+    def publisher(self, group: str, partition: int) -> "FolderPublisher":
+        return FolderPublisher(self, self.groups / group / str(partition))
+
+    def stage(self, outgoing: Outgoing, folder: Path) -> list[Staged]:
+        partitions, staged = self.layout().partitions, []
+        for topic, records in outgoing.items():
+            schema, shares = schema_of(topic), defaultdict(list)
+            files: list[tuple[bytes, int, int, str]] = []
+            for key, value in records:
+                if value and value[:HEADER_BYTES] in schema.versions:
+                    shares[partition_of(key, partitions)].append(value)
+                else:
+                    files.append((value or b"", partition_of(key, partitions), 1, ".bin"))
+            for partition, values in shares.items():
+                for header, run in itertools.groupby(values, lambda value: value[:HEADER_BYTES]):
+                    alike = list(run)
+                    files.append((container(schema.versions[header], alike), partition, len(alike), ".avro"))
+            for content, partition, count, suffix in files:
+                name = f"{uuid.uuid4().hex}.staged"
+                (folder / name).write_bytes(content)
+                staged.append((name, topic, partition, count, suffix))
+        return staged
+
+    def reveal(self, staged: list[Staged], folder: Path) -> None:
+        for name, topic, partition, count, suffix in staged:
+            self.topics[topic].path.mkdir(exist_ok=True)
+            self.topics[topic].append(folder / name, partition, count, suffix)
+
+    def send(self, outgoing: Outgoing) -> None:
+        self.reveal(self.stage(outgoing, self.groups), self.groups)
+
+    def follow(self, topic: str, from_start: bool) -> Iterator[list[bytes | None]]:
+        if not self.root.is_dir():
+            raise QsostreamError(f"{self.root}: no such folder; a broker is a folder or kafka://host:port")
+        folder = self.topics[topic]
+        return _follow(folder, {} if from_start else {segment.partition: segment.stop for segment in folder.segments()})
+
+
+def _unread(segments: list[Segment], positions: dict[int, int]) -> list[Segment]:
+    return [segment for segment in segments if segment.stop > positions.get(segment.partition, 0)]
+
+
+def _follow(folder: TopicFolder, positions: dict[int, int]) -> Iterator[list[bytes | None]]:
+    while True:
+        fresh = _unread(folder.segments(), positions)
+        for segment in sorted(fresh, key=lambda segment: (segment.start, segment.partition)):
+            positions[segment.partition] = segment.stop
+            yield folder.read(segment)
+        if not fresh:
+            yield []
+            time.sleep(_PAUSE)
+
+
+def _read_commit(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / "commit.json").read_bytes()))
+    except FileNotFoundError:
+        return {"owner": None, "offset": None, "before": None, "staged": []}
+
+
+class FolderPublisher:
+    """Writing commit.json is the commit. Whoever finds staged files listed there finishes moving them."""
+
+    def __init__(self, broker: FolderBroker, folder: Path) -> None:
+        self._broker = broker
+        self._folder = folder
+        self._token = uuid.uuid4().hex
+        folder.mkdir(parents=True, exist_ok=True)
+        with locked(folder):
+            record = _read_commit(folder)
+            self.committed: int | None = record["offset"]
+            self._finish(record["staged"])
+            for abandoned in folder.glob("*.staged"):
+                abandoned.unlink()
+
+    def _record(self, offset: int | None, staged: list[Staged]) -> None:
+        record = {"owner": self._token, "offset": offset, "before": self.committed, "staged": staged}
+        write_whole(self._folder / "commit.json", json.dumps(record).encode())
+        self.committed = offset
+
+    def _finish(self, staged: list[Staged]) -> None:
+        self._broker.reveal(staged, self._folder)
+        self._record(self.committed, [])
+
+    def commit(self, outgoing: Outgoing, offset: int) -> None:
+        with locked(self._folder):
+            if _read_commit(self._folder)["owner"] != self._token:
+                raise Fenced
+            staged = self._broker.stage(outgoing, self._folder)
+            self._record(offset, staged)
+            self._finish(staged)
+
+    def close(self) -> None:
+        """It holds nothing between commits."""
+
+
+def _live_members(members: Path) -> list[Path]:
+    living = []
+    with locked(members):
+        for path in sorted(members.iterdir()):
+            with path.open("rb") as member:
+                if try_lock(member.fileno()):
+                    path.unlink()
+                else:
+                    living.append(path)
+    return living
+
+
+class FolderReader:
+    """Each member holds a lock on a file of its own, and the living share the partitions in order of name."""
+
+    def __init__(self, broker: FolderBroker, members: Path) -> None:
+        self._topic = broker.topics[DETECTIONS]
+        self._partitions = broker.layout().partitions
+        self._members = members
+        self._positions: dict[int, int] = {}
+        self._loaded: dict[int, tuple[Segment, list[bytes | None]]] = {}
+        self._turn = 0
+        members.mkdir(parents=True, exist_ok=True)
+        self._path = members / uuid.uuid4().hex
+        with locked(members):
+            self._membership = self._path.open("wb")
+            fcntl.flock(self._membership, fcntl.LOCK_EX)
+
+    @property
+    def assigned(self) -> frozenset[TopicPartition]:
+        living = _live_members(self._members)
+        return frozenset(
+            TopicPartition(DETECTIONS, p) for p in range(living.index(self._path), self._partitions, len(living))
+        )
+
+    def start(self, source: TopicPartition, offset: int) -> None:
+        self._positions[source.partition] = offset
+
+    def stop(self, source: TopicPartition) -> None:
+        self._positions.pop(source.partition, None)
+        self._loaded.pop(source.partition, None)
+
+    def _read(self, partition: int, segments: list[Segment], limit: int) -> Batch:
+        batch = Batch(TopicPartition(DETECTIONS, partition), self._positions[partition])
+        for segment in segments:
+            if segment.start > batch.next_offset:
+                raise QsostreamError(f"{self._topic.path} lacks offset {batch.next_offset} of partition {partition}")
+            if self._loaded.get(partition, [None])[0] != segment:
+                self._loaded[partition] = (segment, self._topic.read(segment))
+            values = self._loaded[partition][1]
+            skip = batch.next_offset - segment.start
+            taken = values[skip : skip + limit - len(batch.values)]
+            batch.offsets += range(batch.next_offset, batch.next_offset + len(taken))
+            batch.values += taken
+            batch.next_offset = segment.stop if skip + len(taken) >= len(values) else batch.next_offset + len(taken)
+            if len(batch.values) == limit:
+                break
+        batch.keys = [None] * len(batch.values)
+        self._positions[partition] = batch.next_offset
+        return batch
+
+    def poll(self, limit: int) -> list[Batch]:
+        self._topic.adopt_foreign_files()
+        unread = _unread(self._topic.segments(), self._positions)
+        waiting = sorted({segment.partition for segment in unread} & self._positions.keys())
+        if not waiting:
+            time.sleep(_PAUSE)
+            return []
+        self._turn = next((partition for partition in waiting if partition > self._turn), waiting[0])
+        return [self._read(self._turn, [segment for segment in unread if segment.partition == self._turn], limit)]
+
+    def close(self) -> None:
+        self._membership.close()

@@ -1,0 +1,199 @@
+"""Connections to a Kafka cluster: settings, and errors in plain words."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import unquote
+
+from confluent_kafka import (
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Producer,
+)
+from confluent_kafka import TopicPartition as KafkaPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec
+
+from qsostream.errors import QsostreamError, Unavailable, without_secrets
+from qsostream.pipeline.brokers.interface import Fenced, TopicPartition
+
+TIMEOUT = 10  # seconds, for one request
+MAX_RECORD_BYTES = 34 << 20
+_FENCED = {KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH}
+_PERMANENT_ERRORS = (
+    "AUTHORIZATION",
+    "INVALID_ARG",
+    "TOO_LARGE",
+    "INVALID_REPLICATION",
+    "INVALID_CONFIG",
+    "TOPIC_EXCEPTION",
+)
+_PROTOCOLS = {"kafka": "PLAINTEXT", "kafkas": "SSL"}
+
+
+def split_topic(url: str) -> tuple[str, str]:
+    """A cluster's URL, and the topic that may follow it.
+
+    >>> split_topic("kafka://user:a/b@host:9092/alerts"), split_topic("kafka://host:9092")
+    (('kafka://user:a/b@host:9092', 'alerts'), ('kafka://host:9092', ''))
+    """
+    scheme, separator, rest = url.partition("://")
+    account, at, location = rest.rpartition("@")
+    servers, _, topic = location.partition("/")
+    return scheme + separator + account + at + servers, topic
+
+
+class Cluster:
+    """`kafka://[user:password@]host:port[,host:port]`, or `kafkas://` for TLS. Options go to librdkafka."""
+
+    def __init__(self, url: str, options: Mapping[str, str]) -> None:
+        scheme, separator, rest = url.partition("://")
+        if scheme not in _PROTOCOLS or not separator:
+            raise QsostreamError(f"'{without_secrets(url)}' is not a Kafka URL such as kafka://host:9092")
+        account, _, servers = rest.rpartition("@")
+        self.name = f"Kafka at {without_secrets(url)}"
+        self._trouble = ""
+        self._settings: dict[str, Any] = {
+            "bootstrap.servers": servers.rstrip("/"),
+            "security.protocol": _PROTOCOLS[scheme],
+        }
+        if account:
+            user, _, password = map(unquote, account.partition(":"))
+            self._settings |= {"security.protocol": f"SASL_{_PROTOCOLS[scheme]}", "sasl.mechanism": "SCRAM-SHA-512"}
+            self._settings |= {"sasl.username": user, "sasl.password": password}
+        self.options = {"sasl.mechanism" if key == "sasl.mechanisms" else key: value for key, value in options.items()}
+        self._watchers: dict[str, Any] = {}
+        self._watching = threading.Lock()
+        self.admin: Any = self._client(AdminClient, {}, {})
+        self.identity: str = self._cluster_id()
+
+    def _note(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._trouble = error.str()
+
+    def _client(self, kind: Any, defaults: dict[str, Any], essential: dict[str, Any]) -> Any:
+        # librdkafka writes to stderr itself; its errors come back through error_cb, unless debugging is asked for.
+        quiet = {} if "debug" in self.options else {"log_level": 0}
+        settings = {"reconnect.backoff.max.ms": 1000} | quiet | defaults | self._settings | self.options | essential
+        try:
+            return kind(settings | {"error_cb": self._note})
+        except KafkaException as error:
+            raise QsostreamError(f"{self.name}: {error.args[0].str()}") from None
+        except (ValueError, TypeError) as error:
+            raise QsostreamError(f"{self.name}: {error}") from None
+
+    def _cluster_id(self) -> str:
+        for _ in range(TIMEOUT):
+            try:
+                return str(self.admin.list_topics(timeout=1).cluster_id)
+            except KafkaException:
+                self.admin.poll(0)
+                if "Authentication failed" in self._trouble:
+                    raise QsostreamError(f"{self.name} refused the user name or password") from None
+        raise Unavailable(f"cannot reach {self.name}" + (f": {self._trouble}" if self._trouble else ""))
+
+    def producer(self, essential: dict[str, Any]) -> Any:
+        defaults = {
+            "compression.type": "lz4",
+            "linger.ms": 10,
+            "message.max.bytes": MAX_RECORD_BYTES,
+            "retry.backoff.ms": 20,
+        }
+        fixed = {"enable.idempotence": True, "partitioner": "consistent_random"}
+        return self._client(Producer, defaults, fixed | essential)
+
+    def consumer(self, group: str, essential: dict[str, Any] | None = None) -> Any:
+        defaults = {
+            "fetch.wait.max.ms": 50,
+            "fetch.queue.backoff.ms": 10,
+            "queued.min.messages": 10_000,
+            "session.timeout.ms": 10_000,
+            "heartbeat.interval.ms": 1000,
+            "topic.metadata.refresh.interval.ms": 10_000,
+        }
+        fixed = {"group.id": group, "enable.auto.commit": False, "isolation.level": "read_committed"}
+        return self._client(Consumer, defaults, fixed | (essential or {}))
+
+    @contextmanager
+    def errors_named(self) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as exception:
+            error = exception.args[0]
+            if error.code() in _FENCED:
+                raise Fenced from exception
+            kind = QsostreamError if any(word in error.name() for word in _PERMANENT_ERRORS) else Unavailable
+            raise kind(f"{self.name}: {error.str()}") from exception
+
+    def answer(self, request: Future[Any], harmless: int | None = None) -> Any:
+        """The result of a request, or None if it failed in the harmless way."""
+        with self.errors_named():
+            try:
+                error = request.exception(1.5 * TIMEOUT)
+            except TimeoutError:
+                raise Unavailable(f"{self.name} did not answer") from None
+            return None if isinstance(error, KafkaException) and error.args[0].code() == harmless else request.result()
+
+    def call(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a blocking method of a client, whose last argument is a timeout, and give up if it overstays.
+
+        After a broker restart, librdkafka 2.16 can ignore the timeout for ever. The client is then left
+        behind with its thread, which is safe: its successor fences it.
+        """
+        request: Future[Any] = Future()
+
+        def attempt() -> None:
+            try:
+                request.set_result(method(*arguments, TIMEOUT))
+            except Exception as error:  # noqa: BLE001 - raised again in the caller's thread
+                request.set_exception(error)
+
+        threading.Thread(target=attempt, daemon=True).start()
+        return self.answer(request)
+
+    def bounds(self, sources: list[TopicPartition]) -> list[range]:
+        def ask(spec: Any) -> list[int]:
+            partitions = [KafkaPartition(*source) for source in sources]
+            answers = self.admin.list_offsets(
+                dict.fromkeys(partitions, spec),
+                isolation_level=IsolationLevel.READ_UNCOMMITTED,
+                request_timeout=TIMEOUT,
+            )
+            return [self.answer(answers[partition]).offset for partition in partitions]
+
+        with self.errors_named():
+            return list(map(range, ask(OffsetSpec.earliest()), ask(OffsetSpec.latest()))) if sources else []
+
+    def read_committed(self, outsider: Any, sources: list[TopicPartition]) -> list[int | None]:
+        """A group's offsets, through a consumer that has not joined it.
+
+        The admin client has a call for this, but it crashes librdkafka 2.16 while a coordinator is starting.
+        """
+        deadline = time.monotonic() + TIMEOUT
+        found: list[KafkaPartition] = []
+        while sources and not found:
+            try:
+                with self.errors_named():
+                    found = outsider.committed([KafkaPartition(*source) for source in sources], TIMEOUT)
+                    if failed := [partition.error for partition in found if partition.error]:
+                        raise KafkaException(failed[0])
+            except Unavailable:  # as it is for a moment on a new broker, until the coordinator has loaded
+                if time.monotonic() > deadline:
+                    raise
+                found = []
+                time.sleep(0.2)
+        offsets = {
+            TopicPartition(answer.topic, answer.partition): answer.offset for answer in found if answer.offset >= 0
+        }
+        return [offsets.get(source) for source in sources]
+
+    def committed(self, group: str, sources: list[TopicPartition]) -> list[int | None]:
+        """Without waiting for open transactions."""
+        with self._watching:
+            if group not in self._watchers:
+                self._watchers[group] = self.consumer(group, {"isolation.level": "read_uncommitted"})
+            return self.read_committed(self._watchers[group], sources)

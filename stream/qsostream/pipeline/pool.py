@@ -1,0 +1,104 @@
+"""Worker processes that a command starts for itself, and that stop when it does, however it ends."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from multiprocessing.connection import Connection
+from typing import Any
+
+from qsostream.errors import QsostreamError, Unavailable
+from qsostream.pipeline.brokers.interface import Broker, lags
+from qsostream.pipeline.endpoints import Endpoints
+from qsostream.pipeline.messages import rescore_requests
+from qsostream.pipeline.state.deployment import Deployment
+from qsostream.pipeline.topics import DETECTIONS
+from qsostream.pipeline.worker import Worker, WorkerOptions, has_reached
+
+_PATIENCE = 60  # seconds for which a server may be away before the command gives up
+_REQUESTS_AT_ONCE = 50_000
+
+
+def _work(endpoints: Endpoints, options: WorkerOptions, parent: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent decides
+    try:
+        with endpoints.open_deployment() as deployment:
+            worker = Worker(endpoints.open_broker(), deployment, options)
+
+            def stop_with_parent() -> None:
+                parent.poll(None)
+                if os.getppid() != multiprocessing.parent_process().pid:  # type: ignore[union-attr]
+                    os._exit(1)  # killed, and a new run may be about to start
+                worker.stopping.set()
+
+            threading.Thread(target=stop_with_parent, daemon=True).start()
+            worker.run()
+    except (QsostreamError, OSError) as error:
+        if not parent.poll():
+            parent.send(str(error))
+
+
+def _failure_of(process: Any, pipe: Connection) -> str:
+    try:
+        return str(pipe.recv())
+    except (EOFError, OSError):
+        process.join()
+        return f"a worker stopped with status {process.exitcode}; run again to resume"
+
+
+class WorkerPool:
+    def __init__(self, members: list[tuple[Any, Connection]]) -> None:
+        self._members = members
+
+    def check(self) -> None:
+        for process, pipe in self._members:
+            if pipe.poll():
+                raise QsostreamError(_failure_of(process, pipe))
+
+    def wait(self, broker: Broker, deployment: Deployment, on_lag: Callable[[int], None]) -> None:
+        """Until all that the detections topic now holds has been worked."""
+        bounds, heard = broker.bounds(DETECTIONS), time.monotonic()
+        while True:
+            self.check()
+            try:
+                on_lag(lag := sum(lags(broker, bounds)))
+                if not lag and has_reached(broker, deployment, bounds):
+                    return
+                heard = time.monotonic()
+            except Unavailable:
+                if time.monotonic() - heard > _PATIENCE:
+                    raise
+            time.sleep(0.1)
+
+
+@contextmanager
+def start_workers(count: int, endpoints: Endpoints, options: WorkerOptions) -> Iterator[WorkerPool]:
+    context, members = multiprocessing.get_context("spawn"), []
+    try:
+        for _ in range(count):
+            ours, theirs = context.Pipe()
+            process = context.Process(target=_work, args=(endpoints, options, theirs), daemon=True)
+            process.start()
+            theirs.close()
+            members.append((process, ours))
+        yield WorkerPool(members)
+    finally:
+        for _, pipe in members:
+            pipe.close()
+        for process, _ in members:
+            process.join(15)
+            process.kill()  # safe at any moment, by the design of the commits
+
+
+def request_rescores(broker: Broker, deployment: Deployment) -> int:
+    """Ask for every stored object to be rescored. The requests go through the stream, so its promises hold."""
+    count = 0
+    for partition in deployment.partitions():
+        ids = partition.ids()
+        for start in range(0, len(ids), _REQUESTS_AT_ONCE):
+            broker.send({DETECTIONS: rescore_requests(ids[start : start + _REQUESTS_AT_ONCE])})
+        count += len(ids)
+    return count

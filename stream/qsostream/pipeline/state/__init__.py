@@ -1,0 +1,1 @@
+"""Redis: the states, the outbox, the shared settings and the embedded server."""

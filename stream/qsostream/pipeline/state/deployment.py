@@ -1,0 +1,123 @@
+"""What all the workers of a namespace share in Redis: the layout, the model in use and users' surveys.
+
+Because the model is there, `catalog` and `show` need nothing but Redis, and workers change model together.
+"""
+
+import logging
+from collections.abc import Iterator
+
+from qsostream.errors import QsostreamError, Unavailable, refuse_newer
+from qsostream.model.file import Model, parse_model
+from qsostream.pipeline.brokers.interface import REPARTITION, TopicLayout
+from qsostream.pipeline.state.objects import States
+from qsostream.pipeline.state.redis_client import Connection
+from qsostream.pipeline.state.store import PartitionStore, key_prefix
+from qsostream.pipeline.topics import partition_of, prefix_of
+from qsostream.surveys.profile import Survey, built_in_surveys, parse_survey
+
+log = logging.getLogger(__name__)
+
+STORE_FORMAT = 1  # of the keys, and of the outbox
+_ACTIVATE = "redis.call('SET', KEYS[2], ARGV[2]) redis.call('HSET', KEYS[1], 'model', ARGV[1], 'used:' .. ARGV[1], 1)"
+
+Settings = dict[str, str]
+
+
+class Deployment:
+    def __init__(self, url: str, namespace: str = "") -> None:
+        prefix_of(namespace)
+        self.connection, self._namespace = Connection(url), namespace
+        self._redis = self.connection.client
+        self._settings_key = key_prefix(namespace, "") + "settings"
+        self._model_key = key_prefix(namespace, "") + "model"
+        self._model: Model | None = None
+        self._surveys: dict[str, Survey] = {}
+
+    def settings(self) -> Settings:
+        with self.connection.errors_named():
+            found = {key.decode(): value.decode() for key, value in self._redis.hgetall(self._settings_key).items()}
+        refuse_newer(f"the state in {self.connection.name}", int(found.get("format", 0)), STORE_FORMAT)
+        return found
+
+    def _required(self, name: str) -> str:
+        if (value := self.settings().get(name)) is None:
+            where = f"namespace '{self._namespace}'" if self._namespace else "the default namespace"
+            raise Unavailable(f"{self.connection.name} holds no state in {where}; has a worker run?")
+        return value
+
+    def join(self, layout: TopicLayout, model: Model, surveys: list[Survey]) -> Settings:
+        """Message whatever Redis does not know yet, and refuse topics that its state did not come from.
+
+        Returns the settings, which save `model` and `surveys` from reading them again.
+        """
+        if self.connection.evicts:
+            raise QsostreamError(f"{self.connection.name} may evict keys; set its maxmemory-policy to noeviction")
+        wanted = {"format": str(STORE_FORMAT), "topic": layout.identity, "partitions": str(layout.partitions)}
+        surveys = [survey for survey in surveys if survey.name not in built_in_surveys()]
+        wanted |= {f"survey:{survey.name}": survey.text for survey in surveys}
+        known = self.settings()
+        if missing := wanted.keys() - known.keys():
+            with self.connection.errors_named():
+                for name in missing:
+                    self._redis.hsetnx(self._settings_key, name, wanted[name])
+            known = wanted | self.settings()  # another worker may have been first
+        if known["topic"] != layout.identity:
+            raise QsostreamError(
+                f"the state in {self.connection.name} came from another detections topic; use a new --namespace"
+            )
+        if known["partitions"] != wanted["partitions"]:
+            change = f"{layout.partitions} partitions, but the state was built on {known['partitions']}"
+            raise QsostreamError(f"the detections topic now has {change}; {REPARTITION}")
+        for survey in surveys:
+            if known[f"survey:{survey.name}"].split() != survey.text.split():
+                raise QsostreamError(f"the state was built with another profile of survey '{survey.name}'; rename it")
+        if "model" not in known:
+            self.activate(model)
+        return {"model": model.id} | known
+
+    def activate(self, model: Model) -> None:
+        """Make this the model of every worker, from its next batch."""
+        with self.connection.errors_named():
+            self._redis.eval(_ACTIVATE, 2, self._settings_key, self._model_key, model.id, model.content)
+        self._model = model
+
+    def offer(self, model: Model) -> None:
+        """Activate a worker's --model, unless it was replaced: restarting an old worker must not undo a rescore."""
+        known = self.settings()
+        if f"used:{model.id}" not in known:
+            self.activate(model)
+        elif (current := known["model"]) != model.id:
+            log.warning("model %s has been replaced by %s, which is used; rescore can bring it back", model.id, current)
+
+    def model_id(self) -> str:
+        return self._required("model")
+
+    def model(self, settings: Settings | None = None) -> Model:
+        current = settings["model"] if settings else self.model_id()
+        if self._model is None or self._model.id != current:
+            with self.connection.errors_named():
+                content = self._redis.get(self._model_key)
+            if content is None:
+                raise Unavailable(f"{self.connection.name} has lost the model; 'qsostream rescore' puts one back")
+            self._model = parse_model(content, f"in {self.connection.name}")
+        return self._model
+
+    def surveys(self, settings: Settings | None = None) -> dict[str, Survey]:
+        for key, text in (settings or self.settings()).items():
+            if key.startswith("survey:") and (name := key.removeprefix("survey:")) not in self._surveys:
+                self._surveys[name] = parse_survey(text, self.connection.name)
+        return built_in_surveys() | self._surveys
+
+    def partition(self, number: int) -> PartitionStore:
+        return PartitionStore(self.connection, self._namespace, number)
+
+    def partitions(self) -> list[PartitionStore]:
+        return [self.partition(number) for number in range(int(self._required("partitions")))]
+
+    def pages(self) -> Iterator[States]:
+        return (page for partition in self.partitions() for page in partition.pages())
+
+    def find(self, object_id: str) -> States:
+        """The object's state, or no states if it is unknown."""
+        partitions = self.partitions()
+        return partitions[partition_of(object_id.encode(), len(partitions))].states([object_id])

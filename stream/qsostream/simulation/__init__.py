@@ -1,0 +1,1 @@
+"""Populations, noise, and the simulator."""

@@ -1,0 +1,194 @@
+"""Simulated stars and quasars, observed with a survey's own cadence and noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsostream.science.compiled import Array
+from qsostream.science.curves import Curves
+from qsostream.science.photometry import EXTINCTION, POGSON, to_flux
+from qsostream.science.points import BAND_COUNT, BANDS, MAG_STEPS, NO_SHIFT, G, I
+from qsostream.science.redshift import Z_GRID, Relation
+from qsostream.science.refraction import zenith_geometry
+from qsostream.simulation.population import Cadences, Population
+from qsostream.surveys.detections import HEADER, blank
+from qsostream.surveys.layouts.shared import QUASAR
+from qsostream.surveys.light_curves import LightCurves
+from qsostream.surveys.profile import Survey
+
+VARIABLE_SHARE = 0.03  # of stars, besides those whose colours are of known variables
+FAINT_SHARE = 0.3
+FAINT_RANGE = (20.3, 22.2)  # i
+_Y_EXTINCTION = 1.2
+_CHUNK = 1000
+_QUASAR_AMPLITUDES = np.array([1.2, 1.0, 0.85, 0.75, 0.7, 0.65])  # by band: bluer light varies more
+_STAR_AMPLITUDES = np.array([1.2, 1.1, 0.9, 0.8, 0.75, 0.7])
+
+
+@dataclass
+class Simulated:
+    objects: LightCurves
+    colour_rows: Array  # which of the population's colours each object has
+
+
+def _visit_numbers(curves: Curves) -> tuple[Array, Array, Array]:
+    """For each point its visit, and for each visit its object and time."""
+    steps = 1 << 24
+    visits, numbers = np.unique(curves.owners * steps + (curves.points["mjd"] * 20).astype(int), return_inverse=True)
+    return numbers, visits // steps, visits % steps / 20
+
+
+def _random_walks(curves: Curves, taus: Array, rng: np.random.Generator) -> Array:
+    """A damped random walk of unit variance for each object, shared by its bands."""
+    numbers, owners, times = _visit_numbers(curves)
+    ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    walk = rng.normal(size=len(owners))
+    for rank in range(1, ranks.max(initial=0) + 1):
+        now = np.flatnonzero(ranks == rank)
+        memory = np.exp((times[now - 1] - times[now]) / taus[owners[now]])
+        walk[now] = memory * walk[now - 1] + np.sqrt(1 - memory**2) * walk[now]
+    return walk[numbers]
+
+
+def _log_uniform(low: float, high: float, count: int, rng: np.random.Generator) -> Array:
+    return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+
+def _stellar_changes(curves: Curves, varies: Array, rng: np.random.Generator) -> Array:
+    """Pulsation or rotation, eclipses, flares, or a slow drift, for the stars that vary."""
+    count, owners, points = len(varies), curves.owners, curves.points
+    numbers, visit_owners, _ = _visit_numbers(curves)
+    kinds = np.where(varies, rng.choice(4, count, p=[0.5, 0.25, 0.15, 0.1]), -1)[owners]
+    sizes = _log_uniform(0.02, 0.4, count, rng)[owners] * _STAR_AMPLITUDES[points["band"]]
+    phases = (points["mjd"] / _log_uniform(0.05, 30, count, rng)[owners] + rng.random(count)[owners]) % 1
+    flares = (rng.random(len(visit_owners)) < 0.06) * rng.exponential(size=len(visit_owners))
+    shapes = [
+        np.sin(2 * np.pi * phases),
+        3.0 * (phases < 0.12),
+        -flares[numbers] * 6 * 0.4 ** points["band"],
+        0.12 * _random_walks(curves, _log_uniform(10, 1000, count, rng), rng),
+    ]
+    return sizes * np.select([kinds == kind for kind in range(4)], shapes)
+
+
+def _observe(curves: Curves, mags: Array, population: Population, rng: np.random.Generator) -> Curves:
+    noise, count = population.noise, len(curves.starts) - 1
+    points, owners = curves.points, curves.owners
+    numbers, visit_owners, _ = _visit_numbers(curves)
+    errors = noise.conditions(curves) * noise.flux_errors(mags, points["band"])
+    # Error bars are never quite right, and a visit's calibration moves all its bands together.
+    # A classifier that has not seen this takes any excess scatter for a quasar.
+    misses = errors * noise.misses(len(points), rng) * rng.lognormal(0, 0.15, count)[owners]
+    calibration = rng.standard_t(4, len(visit_owners))[numbers] * rng.uniform(0, 0.012, count)[owners]
+    misses += POGSON * to_flux(mags, noise.softening[points["band"]]) * calibration
+    observed = noise.observe(points, mags, errors, misses)
+    observed["shift"] = NO_SHIFT
+    return Curves(observed, curves.starts)
+
+
+def simulate_objects(
+    population: Population,
+    cadences: Cadences,
+    survey: Survey,
+    is_quasar: Array,
+    rng: np.random.Generator,
+    first: int = 0,
+) -> Simulated:
+    count = len(is_quasar)
+    lenders = rng.integers(len(cadences.ra), size=count)
+    curves = cadences.curves.take(lenders)
+    owners, bands = curves.owners, curves.points["band"]
+    star_rows = rng.choice(len(population.star_weights), count, p=population.star_weights)
+    quasar_rows = rng.integers(len(population.quasar_redshifts), size=count)
+    colours = np.where(is_quasar[:, None], population.quasar_colours[quasar_rows], population.star_colours[star_rows])
+    redshifts = np.where(is_quasar, population.quasar_redshifts[quasar_rows], np.nan)
+
+    headers = blank(HEADER, count)
+    headers["ra"] = np.round(cadences.ra[lenders] + rng.uniform(-0.5, 0.5, count), 6) % 360
+    headers["dec"] = np.round(cadences.dec[lenders] + rng.uniform(-0.1, 0.1, count), 6).clip(-90, 90)
+    headers["ebv"] = np.round(rng.lognormal(np.log(0.04), 0.4, count), 4)
+    headers["simulated"] = True
+    means = np.zeros((count, BAND_COUNT))
+    means[:, 1:5] = -np.cumsum(colours + rng.normal(0, 0.01, colours.shape), axis=1)
+    means[:, 5] = means[:, 4]
+    # Both classes share one range of brightness, so that noise says nothing about the class.
+    is_faint = rng.random(count) < FAINT_SHARE
+    brightness = np.where(is_faint, rng.uniform(*FAINT_RANGE, count), rng.triangular(16.5, 20, 20.7, count))
+    means += (brightness - means[:, I])[:, None] + headers["ebv"][:, None] * np.append(EXTINCTION, _Y_EXTINCTION)
+
+    walks = _random_walks(curves, rng.lognormal(np.log(500), 0.7, count), rng) * _QUASAR_AMPLITUDES[bands]
+    varies = population.star_is_variable[star_rows] | (rng.random(count) < VARIABLE_SHARE)
+    changes = np.where(
+        is_quasar[owners],
+        walks * rng.lognormal(np.log(0.17), 0.35, count)[owners],
+        _stellar_changes(curves, varies, rng),
+    )
+    observed = _observe(curves, means[owners, bands] + changes, population, rng)
+    ids = np.array([f"sim-{number:07d}" for number in range(first, first + count)])
+    objects = LightCurves(survey, ids, headers, np.where(is_quasar, QUASAR, "star"), redshifts, observed)
+    return Simulated(objects, np.where(is_quasar, quasar_rows, star_rows))
+
+
+def _draw_slopes(redshifts: Array, refraction: Relation, rng: np.random.Generator) -> Array:
+    covered = np.flatnonzero(np.isfinite(refraction.means[:, 0]))
+    bins = covered[np.abs(np.nan_to_num(redshifts)[:, None] - Z_GRID[covered]).argmin(axis=1)]
+    deviates = rng.normal(size=(len(bins), 2))
+    factors = np.linalg.cholesky(refraction.covariances[bins])
+    of_quasars = refraction.means[bins] + np.einsum("nij,nj->ni", factors, deviates)
+    return np.where(np.isfinite(redshifts)[:, None], of_quasars, 0.008 * deviates)  # the survey corrects stars
+
+
+def _offset_columns(objects: LightCurves, slopes: Array, rng: np.random.Generator) -> dict[str, Array]:
+    points, owners = objects.curves.points, objects.curves.owners
+    headers, survey = objects.headers[owners], objects.survey
+    airmass, angle = zenith_geometry(points["mjd"], headers["ra"], headers["dec"], survey.longitude, survey.latitude)
+    band_slopes = np.where(points["band"] <= G, slopes[owners, np.minimum(points["band"], G)], 0)
+    shifts = band_slopes * np.sqrt(airmass**2 - 1)
+    mags = np.minimum(points["mag"] / MAG_STEPS, 23.5)
+    accuracy = np.hypot(0.027, 0.096 * 10 ** (0.4 * (mags - 22)))  # Pier et al. (2003)
+    return {
+        "offset_ra": np.round(shifts * np.sin(angle) + rng.normal(0, accuracy), 4),
+        "offset_dec": np.round(shifts * np.cos(angle) + rng.normal(0, accuracy), 4),
+    }
+
+
+def _detection_columns(objects: LightCurves) -> dict[str, Array]:
+    points, owners = objects.curves.points, objects.curves.owners
+    headers = objects.headers[owners]
+    return {
+        "object_id": objects.ids[owners],
+        "mjd": points["mjd"],
+        "band": np.array(list(BANDS))[points["band"]],
+        "mag": points["mag"] / MAG_STEPS,
+        "mag_err": np.round(points["err"].astype(float), 3),
+        "ra": headers["ra"],
+        "dec": headers["dec"],
+        "ebv": np.round(headers["ebv"].astype(float), 4),
+    }
+
+
+def _marked(columns: dict[str, Array]) -> dict[str, Array]:
+    return columns | {"simulated": np.ones(len(columns["object_id"]), np.int8)}
+
+
+def simulate_survey(
+    population: Population, survey: Survey, refraction: Relation | None, count: int, quasar_share: float, seed: int
+) -> Iterator[tuple[dict[str, Array], dict[str, Array]]]:
+    """Columns of a table of detections and of its truth, a thousand objects at a time."""
+    for first in range(0, count, _CHUNK):
+        rng = np.random.default_rng([seed, first])
+        is_quasar = rng.random(min(_CHUNK, count - first)) < quasar_share
+        objects = simulate_objects(population, population.cadences, survey, is_quasar, rng, first).objects
+        objects.ids = np.char.replace(objects.ids, "sim", f"sim{seed}")  # so that two surveys can share a run
+        truth = {
+            "object_id": objects.ids,
+            "label": objects.labels,
+            "redshift": np.round(objects.redshifts.astype(float), 4),
+        }
+        detections = _detection_columns(objects)
+        if refraction:
+            slopes = _draw_slopes(objects.redshifts, refraction, rng)
+            truth |= {"auPar": np.round(slopes[:, 0], 5), "agPar": np.round(slopes[:, 1], 5)}
+            detections |= _offset_columns(objects, slopes, rng)
+        yield _marked(detections), _marked(truth)

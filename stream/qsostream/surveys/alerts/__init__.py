@@ -1,0 +1,1 @@
+"""One module for each layout of alert. `reader.LAYOUTS` lists them."""

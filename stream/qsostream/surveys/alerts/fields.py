@@ -1,0 +1,58 @@
+"""What the readers of Rubin and ZTF alerts share."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsostream.formats.avro_walk import Columns, Wanted
+from qsostream.science.compiled import Array, Headers, Measurements
+from qsostream.science.curves import Curves
+from qsostream.surveys.detections import HEADER, MAX_MEASUREMENTS, Detections, blank
+from qsostream.surveys.profile import Survey
+
+
+class BadAlert(ValueError):
+    """An alert that cannot be read."""
+
+
+class SkippedAlert(Exception):
+    """A sound alert that is of no use here. The message is the heading that it is counted under."""
+
+
+@dataclass(frozen=True)
+class AlertLayout:
+    survey: str
+    recognises: Callable[[Collection[str]], bool]  # by the names of the alert's top-level fields
+    wanted: Wanted
+    to_detections: Callable[[Columns, Survey], Detections]
+
+
+def stack(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+    return {name: np.concatenate([first[name], second[name]]) for name in first}
+
+
+def band_numbers(values: Array, survey: Survey) -> Array:
+    listed = values.tolist()
+    names = {v: v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in set(listed)}
+    numbers = {value: survey.band_number(name) for value, name in names.items()}
+    if foreign := sorted(names[value] for value, number in numbers.items() if number < 0):
+        raise BadAlert(f"{foreign[0]!r} is not a band of {survey.name}")
+    return np.fromiter(map(numbers.get, listed), np.uint8, len(listed))
+
+
+def header_at(ra: float, dec: float, source_id: int) -> Array:
+    if not (abs(ra) <= 360 and abs(dec) <= 90):
+        raise BadAlert(f"({ra}, {dec}) is not a position on the sky")
+    header = blank(HEADER, 1)
+    header["ra"] = ra % 360
+    header["dec"] = dec
+    header["source_id"] = source_id
+    return header
+
+
+def one_alert(object_id: str, survey: Survey, header: Headers, measurements: Measurements) -> Detections:
+    """An alert with its history, in several messages only if it is too long for one."""
+    starts = np.append(np.arange(0, len(measurements), MAX_MEASUREMENTS), len(measurements))
+    count = len(starts) - 1
+    return Detections([object_id] * count, [survey.name] * count, header.repeat(count), Curves(measurements, starts))

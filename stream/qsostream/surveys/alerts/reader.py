@@ -1,0 +1,113 @@
+"""Recognises an alert's framing and survey, and turns it into detections."""
+
+import functools
+import io
+import json
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from qsostream.formats.avro_framing import (
+    CONTAINER_MAGIC,
+    WIRE_HEADER_BYTES,
+    AvroError,
+    container_blocks,
+    wire_schema_id,
+)
+from qsostream.formats.avro_walk import Columns, Walker
+from qsostream.formats.cells import MAX_MJD
+from qsostream.surveys.alerts import rubin, ztf
+from qsostream.surveys.alerts.fields import AlertLayout, BadAlert, SkippedAlert
+from qsostream.surveys.alerts.schemas import AlertSchemas
+from qsostream.surveys.detections import Detections
+from qsostream.surveys.profile import Survey, built_in_surveys
+
+MAX_ALERT_BYTES = 1 << 26
+
+Outcome = Detections | BadAlert | SkippedAlert
+
+
+LAYOUTS = (rubin.LAYOUT, ztf.LAYOUT)
+
+
+def alert_layout_of(fields: list[str]) -> AlertLayout | None:
+    return next((layout for layout in LAYOUTS if layout.recognises(fields)), None)
+
+
+def _compile(schema: Any) -> tuple[AlertLayout, Walker]:
+    branches = schema if isinstance(schema, list) else [schema]  # Spark writes the record in a union
+    record = next((branch for branch in branches if isinstance(branch, dict)), {})
+    try:
+        layout = alert_layout_of([item["name"] for item in record["fields"]])
+    except (KeyError, TypeError):
+        layout = None
+    if layout is None:
+        raise BadAlert("the schema is not that of a Rubin or ZTF alert")
+    return layout, Walker(schema, layout.wanted)
+
+
+@functools.lru_cache(64)
+def _compile_text(text: bytes) -> tuple[AlertLayout, Walker]:
+    try:
+        return _compile(json.loads(text))
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise BadAlert("the alert's schema is not JSON") from error
+
+
+class AlertReader:
+    """Each method yields one outcome an alert: its detections, or why there are none."""
+
+    def __init__(self, schemas: AlertSchemas, survey: Survey | None = None) -> None:
+        self._survey = survey
+        self._by_id = functools.lru_cache(64)(lambda number: _compile(schemas.schema(number)))
+
+    def _convert(self, layout: AlertLayout, columns: Columns) -> Outcome:
+        try:
+            with np.errstate(all="ignore"):  # NaN and impossible fluxes are judged downstream, and counted
+                detections = layout.to_detections(columns, self._survey or built_in_surveys()[layout.survey])
+        except (BadAlert, SkippedAlert) as refusal:
+            return refusal
+        if not (np.abs(detections.measurements.points["mjd"]) < MAX_MJD).all():
+            return BadAlert("the alert has an impossible time")
+        return detections
+
+    def _records(self, compiled: tuple[AlertLayout, Walker], data: bytes, start: int, count: int) -> list[Outcome]:
+        layout, walker = compiled
+        outcomes = []
+        for _ in range(min(count, len(data))):
+            columns, start = walker.read(data, start)
+            outcomes.append(self._convert(layout, columns))
+        if start != len(data):
+            raise BadAlert(f"{len(data) - start} bytes are left over, so this is not the writer's schema")
+        return outcomes
+
+    def container(self, stream: IO[bytes]) -> Iterator[Outcome]:
+        try:
+            for schema, count, block in container_blocks(stream):
+                yield from self._records(_compile_text(schema), block, 0, count)
+        except (AvroError, BadAlert) as error:
+            yield BadAlert(str(error))
+
+    def message(self, value: bytes | None, key: bytes | None = None) -> list[Outcome]:
+        """A Kafka message in ZTF's, Fink's or Rubin's framing."""
+        try:
+            if not value:
+                raise BadAlert("the message is empty")
+            if len(value) > MAX_ALERT_BYTES:
+                raise BadAlert(f"the alert is over {MAX_ALERT_BYTES} bytes")
+            if value.startswith(CONTAINER_MAGIC):
+                return list(self.container(io.BytesIO(value))) or [BadAlert("the Avro container is empty")]
+            if key and key.lstrip()[:1] in (b"{", b"[") and b'"fields"' in key:
+                return self._records(_compile_text(key), value, 0, 1)
+            if (schema_id := wire_schema_id(value)) is not None:
+                return self._records(self._by_id(schema_id), value, WIRE_HEADER_BYTES, 1)
+            raise BadAlert("not Rubin's wire framing, an Avro container, or a body with its schema in the key")
+        except (AvroError, BadAlert) as error:
+            return [BadAlert(str(error))]
+
+    def arrow_rows(self, layout: AlertLayout, batch: Any) -> Iterator[Outcome]:
+        from qsostream.formats.arrow_records import arrow_columns  # ingest never needs Arrow
+
+        for row in range(len(batch)):
+            yield self._convert(layout, arrow_columns(batch.slice(row, 1), layout.wanted))

@@ -1,0 +1,87 @@
+"""Rubin alerts as detections: total flux, forced where it exists, with the whole history."""
+
+import numpy as np
+
+from qsostream.formats.avro_walk import Columns, Wanted
+from qsostream.science.compiled import Array, Headers
+from qsostream.science.curves import join_records
+from qsostream.science.photometry import POGSON
+from qsostream.science.points import BAND_COUNT
+from qsostream.surveys.alerts.fields import (
+    AlertLayout,
+    BadAlert,
+    SkippedAlert,
+    band_numbers,
+    header_at,
+    one_alert,
+    stack,
+)
+from qsostream.surveys.detections import MEASUREMENT, Detections, blank
+from qsostream.surveys.profile import Survey
+
+NANOJANSKY_ZERO_POINT = 31.4
+_SAME_VISIT = 60 / 86400  # days
+_FLAGS = ("forced_PsfFlux_flag", "pixelFlags_saturatedCenter", "pixelFlags_crCenter", "pixelFlags_streakCenter")
+_FORCED = {"visit": "i", "midpointMjdTai": "f", "band": "s", "scienceFlux": "f", "scienceFluxErr": "f"}
+_FORCED |= {"timeWithdrawnMjdTai": "f"}
+_SOURCE = _FORCED | {"diaSourceId": "i", "diaObjectId": "i"}
+_SOURCE |= dict.fromkeys(("ra", "dec", "ixxPSF", "iyyPSF", "reliability", "centroid_flag", "isDipole", *_FLAGS), "f")
+WANTED: Wanted = {
+    "diaSource": _SOURCE,
+    "prvDiaSources": _SOURCE,
+    "prvDiaForcedSources": _FORCED,
+    "diaObject": {"diaObjectId": "i", "ra": "f", "dec": "f"},
+}
+
+
+def _photometry(sources: dict[str, Array], survey: Survey) -> Array:
+    data = blank(MEASUREMENT, len(sources["band"]))
+    flux = np.where(sources["scienceFlux"] > 0, sources["scienceFlux"], np.nan)
+    data["mjd"] = sources["midpointMjdTai"]
+    data["band"] = band_numbers(sources["band"], survey)
+    data["mag"] = NANOJANSKY_ZERO_POINT - 2.5 * np.log10(flux)
+    data["mag_err"] = sources["scienceFluxErr"] / flux / POGSON
+    data["flagged"] = sources["timeWithdrawnMjdTai"] > 0
+    return data
+
+
+def _detected(sources: dict[str, Array], header: Headers, survey: Survey) -> Array:
+    data = _photometry(sources, survey)
+    doubtful = sources["reliability"] < survey.min_reliability
+    data["flagged"] |= doubtful | np.any([sources[flag] > 0 for flag in _FLAGS], axis=0)
+    data["unforced"] = True
+    data["seeing"] = 2.355 * np.sqrt((sources["ixxPSF"] + sources["iyyPSF"]) / 2)
+    placed = ~(doubtful | (sources["centroid_flag"] > 0) | (sources["isDipole"] > 0))
+    east = ((sources["ra"] - header["ra"] + 180) % 360 - 180) * np.cos(np.radians(header["dec"]))
+    data["offset_ra"] = np.where(placed, east * 3600, np.nan)
+    data["offset_dec"] = np.where(placed, (sources["dec"] - header["dec"]) * 3600, np.nan)
+    return data
+
+
+def _times_by_visit(data: Array, visits: Array) -> Array:
+    """The state merges on time, so every record of one visit must carry the same one. Visit 0 is unknown."""
+    _, first, inverse = np.unique(visits * BAND_COUNT + data["band"], return_index=True, return_inverse=True)
+    shared = data["mjd"][first][inverse]
+    return np.where((visits > 0) & (np.abs(shared - data["mjd"]) < _SAME_VISIT), shared, data["mjd"])
+
+
+def to_detections(alert: Columns, survey: Survey) -> Detections:
+    source, owner = alert["diaSource"], alert["diaObject"]
+    if not len(source["band"]):
+        raise BadAlert("the alert has no diaSource")
+    # Real alerts write 0 for an absent id, and Parquet can write a record of nulls for an absent record.
+    object_id = int(source["diaObjectId"][0]) or int(owner["diaObjectId"].sum())
+    if object_id == 0:
+        raise SkippedAlert("alerts of asteroids")
+    sources = stack(source, alert["prvDiaSources"])
+    forced = alert["prvDiaForcedSources"]
+    if np.isnan(sources["scienceFlux"]).all() and np.isnan(forced["scienceFlux"]).all():
+        raise SkippedAlert("alerts without a total flux (scienceFlux, which schema 7 lacks)")
+    position = owner if np.isfinite(owner["ra"]).any() else source
+    header = header_at(position["ra"][0], position["dec"][0], source["diaSourceId"][0])
+    data = join_records([_photometry(forced, survey), _detected(sources, header, survey)])
+    data["mjd"] = _times_by_visit(data, np.append(forced["visit"], sources["visit"]))
+    return one_alert(str(object_id), survey, header, data)
+
+
+LAYOUT = AlertLayout("rubin", lambda fields: "diaSource" in fields, WANTED, to_detections)

@@ -1,0 +1,1 @@
+"""Training samples, tuning, evaluation, and the paper's tables."""
