@@ -7,6 +7,7 @@ from qsostream.cli.feed import as_feed_line, as_json_line
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
+    from qsostream.surveys.external import ExternalTables
 
 
 @click.command("dead-letters")
@@ -16,8 +17,16 @@ if TYPE_CHECKING:
 )
 @click.option("--resend", is_flag=True, help="Send them again, once the cause is mended. Repeats do no harm.")
 @options.as_json
+@options.external_options("gaia", "wise")
 @options.reading_options(dates=False)
-def command(endpoints: "Endpoints", reason: str, resend: bool, as_json: bool, reading: options.Reading) -> None:
+def command(
+    endpoints: "Endpoints",
+    reason: str,
+    resend: bool,
+    as_json: bool,
+    reading: options.Reading,
+    external: "ExternalTables",
+) -> None:
     """List the messages that were refused, and send them again.
 
     Alerts that ingest refused are read again here, so the options for reading them apply.
@@ -34,7 +43,7 @@ def command(endpoints: "Endpoints", reason: str, resend: bool, as_json: bool, re
     kept = read_topic(broker, DEAD_LETTERS, from_start=True, until_idle=0)
     letters = (letter for letter in kept if reason in letter["reason"])
     if resend:
-        sent, unreadable = send_again(letters, broker, reading.alert_reader(), reading.dust())
+        sent, unreadable = send_again(letters, broker, reading.alert_reader(), reading.context(external))
         print(f"Sent {sent:,} again." + (f" {unreadable:,} alerts are still unreadable." if unreadable else ""))
         return
     for letter in letters:

@@ -8,6 +8,7 @@ from qsostream.cli.serving import serve, service_options
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
+    from qsostream.surveys.external import ExternalTables
 
 _USUAL_TOPICS = ".*(alert|rubin|lsst|ztf|fink).*"
 
@@ -20,6 +21,7 @@ _USUAL_TOPICS = ".*(alert|rubin|lsst|ztf|fink).*"
 @options.librdkafka_option("--source-option", "the source")
 @click.option("--group", help="The consumer group on the source. Default: one of its own for each destination.")
 @options.endpoint_options(redis=False)
+@options.external_options("gaia", "wise")
 @options.reading_options(dates=False)
 @service_options
 def command(
@@ -29,6 +31,7 @@ def command(
     group: str | None,
     endpoints: "Endpoints",
     reading: options.Reading,
+    external: "ExternalTables",
     **serving: Any,
 ) -> None:
     """Turn an outside topic of Rubin or ZTF alerts into keyed detections.
@@ -43,11 +46,11 @@ def command(
 
     url, path = split_topic(source)
     alerts = reading.alert_reader()
-    dust = reading.dust()
+    context = reading.context(external)
     broker = endpoints.open_broker()
     cluster = Cluster(url, ROOMY_FETCHES | source_option)
     if not (group := group or source_option.get("group.id")):
         # Named for the destination, so that a new deployment does not inherit another's place in the alerts.
         destination = re.sub(r"\W", "", broker.create_topics(None).identity)[:8]
         group = f"{prefix_of(endpoints.resolved().namespace)}qsostream.ingest.{destination}"
-    serve(Ingest(cluster, topic or path or _USUAL_TOPICS, group, broker, alerts, dust), **serving)
+    serve(Ingest(cluster, topic or path or _USUAL_TOPICS, group, broker, alerts, context), **serving)

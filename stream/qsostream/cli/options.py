@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from qsostream.cli.terminal import Steps
     from qsostream.formats.tally import Tally
     from qsostream.surveys.alerts.reader import AlertReader
-    from qsostream.surveys.dust import DustMap
+    from qsostream.surveys.context import SkyContext
+    from qsostream.surveys.external import ExternalTables
     from qsostream.surveys.profile import Survey
     from qsostream.surveys.timeline import Timeline
 
@@ -98,10 +99,11 @@ class Reading:
 
         return load_survey(self.survey) if self.survey else None
 
-    def dust(self) -> "DustMap | None":
+    def context(self, tables: "ExternalTables | None") -> "SkyContext":
+        from qsostream.surveys.context import SkyContext
         from qsostream.surveys.dust import DustMap
 
-        return DustMap(self.dust_map) if self.dust_map else None
+        return SkyContext(DustMap(self.dust_map) if self.dust_map else None, tables)
 
     def alert_reader(self) -> "AlertReader":
         from qsostream.surveys.alerts.reader import AlertReader
@@ -152,7 +154,12 @@ def _external(match_radius: float, **tables: Path | None) -> Any:
 
 
 def external_options(*kinds: str) -> Decorator:
-    contents = {"wise": "W1 and W2", "infrared": "J, H and Ks", "spectra": "redshift"}
+    contents = {
+        "gaia": "parallax, pmra and pmdec with their errors",
+        "wise": "W1 and W2",
+        "infrared": "J, H and Ks",
+        "spectra": "redshift",
+    }
     tables = [
         click.option(f"--{kind}", type=PATH, help=f"A table of ra, dec, {contents[kind]}.")
         for kind in kinds or contents

@@ -8,12 +8,14 @@ from qsostream.cli.terminal import counted, print_facts, steps
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
+    from qsostream.surveys.external import ExternalTables
 
 
 @click.command("replay")
 @options.inputs
 @options.endpoint_options(redis=False)
 @options.speed
+@options.external_options("gaia", "wise")
 @options.reading_options()
 @options.partitions
 @click.option(
@@ -24,6 +26,7 @@ def command(
     endpoints: "Endpoints",
     speed: float | None,
     reading: options.Reading,
+    external: "ExternalTables",
     partitions: int | None,
     as_rubin: str | None,
 ) -> None:
@@ -37,7 +40,7 @@ def command(
     from qsostream.surveys.alerts.schemas import AlertSchemas
 
     broker = endpoints.open_broker()
-    dust = reading.dust()
+    context = reading.context(external)
     sent = 0
     with steps() as progress:
         timeline = reading.read(inputs, progress)
@@ -46,7 +49,7 @@ def command(
         else:
             send = detections_sender(broker, partitions)
         progress.begin("Publishing", timeline.measurement_count)
-        for detections in stream(timeline, speed, dust):
+        for detections in stream(timeline, speed, context):
             sent += send(detections)
             progress.advance(len(detections.measurements.points))
     kind = "simulated objects" if timeline.simulated else "objects"

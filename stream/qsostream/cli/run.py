@@ -28,7 +28,12 @@ class _Run:
     progress: Steps
 
     def replay(
-        self, inputs: tuple[Path, ...], reading: options.Reading, speed: float | None, pool: "WorkerPool"
+        self,
+        inputs: tuple[Path, ...],
+        reading: options.Reading,
+        external: "ExternalTables",
+        speed: float | None,
+        pool: "WorkerPool",
     ) -> None:
         """The count of messages sent is committed with them, so an interrupted replay goes on where it was."""
         from qsostream.formats.tally import Tally
@@ -38,13 +43,13 @@ class _Run:
         from qsostream.results.run_folder import input_digest
 
         digest = input_digest(inputs, repr(dataclasses.replace(reading, source_registry=None)))
-        dust = reading.dust()
+        context = reading.context(external)
         with self.folder.rejections(digest) as ledger:
             timeline = reading.read(inputs, self.progress, Tally(ledger))
         self.folder.record(digest, inputs, timeline)
         publisher = self.broker.publisher(f"replay.{digest}", 0)
         self.progress.begin("Replaying", timeline.measurement_count)
-        for detections in stream(timeline, speed, dust, skip=publisher.committed or 0):
+        for detections in stream(timeline, speed, context, skip=publisher.committed or 0):
             publisher.commit({DETECTIONS: encode_detections(detections)}, (publisher.committed or 0) + len(detections))
             self.progress.advance(len(detections.measurements.points))
             pool.check()
@@ -113,7 +118,7 @@ def run_pipeline(
                 request_rescores(run.broker, deployment)
             count = min(workers or min(os.cpu_count() or 1, 4), run.broker.layout().partitions)
             with start_workers(count, endpoints, dataclasses.replace(settings, model=None)) as pool:
-                run.replay(inputs, reading, speed, pool)
+                run.replay(inputs, reading, external, speed, pool)
                 run.work(pool)
             summary = run.export(external)
     print(f"Finished in {time.monotonic() - started:.0f} s.")

@@ -34,13 +34,19 @@ if TYPE_CHECKING:
 @click.option(
     "--simulated-stars/--no-simulated-stars",
     default=None,
-    help="Default: only if non-quasars are under half as many as quasars.",
+    help="With other contaminants. Default: always, or for 'paper' only if non-quasars are scarce.",
 )
 @click.option(
     "--reference", type=options.PATH, metavar="DIR", help="Tables of colours, dust and refraction; see docs/train.md."
 )
 @click.option(
     "--holdout", type=click.FloatRange(0, 0.9), default=0.0, help="The share of objects to leave for 'evaluate'."
+)
+@click.option(
+    "--add-to",
+    type=options.PATH,
+    metavar="MODEL",
+    help="Keep this model, and give it a training for the input's survey.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0)
 @options.external_options("infrared")
@@ -55,6 +61,7 @@ def command(
     simulated_stars: bool | None,
     reference: Path | None,
     holdout: float,
+    add_to: Path | None,
     seed: int,
     external: "ExternalTables",
     reading: options.Reading,
@@ -70,22 +77,28 @@ def command(
     """
     from qsostream.files import replacing
     from qsostream.model.features import check_features
-    from qsostream.model.file import DEFAULT_MODEL, default_model
+    from qsostream.model.file import DEFAULT_MODEL, load_model
     from qsostream.surveys.light_curves import collect
     from qsostream.surveys.reference import Reference, read_reference
-    from qsostream.training.trainer import RECIPES, Training
+    from qsostream.training.stages import RECIPES
+    from qsostream.training.trainer import Training, with_survey
 
     names = tuple(dict.fromkeys(features.replace(",", " ").replace("-", "_").split())) if features else None
     changes: dict[str, Any] = {"features": names, "prior": prior, "clean": clean}
     chosen = dataclasses.replace(RECIPES[recipe], **{key: value for key, value in changes.items() if value is not None})
     check_features(chosen.features)
-    inherited = default_model() if DEFAULT_MODEL.exists() else None
+    inherited = load_model(add_to) if add_to or DEFAULT_MODEL.exists() else None
     with steps() as progress, replacing(out) as draft:
         tables = read_reference(reference) if reference else Reference()
         objects = collect(reading.read(inputs, progress))
         training = Training(objects, chosen, tables, external, inherited, simulated_stars, holdout, seed)
-        model = training.run(progress.begin)
+        trained = training.run(progress.begin)
+        model = with_survey(inherited, objects.survey.name, trained) if add_to and inherited else trained
         draft.write_bytes(model.content)
     print(f"Wrote model {model.id} to {out}.")
-    facts = {"Trained on": model.description, "Features": " ".join(chosen.features), "Prior": chosen.prior}
-    print_facts(facts | {"Stages": len(model.classifier.stages), "Size": f"{len(model.content) / 1e6:.1f} MB"})
+    facts = {
+        "Trained on": trained.description,
+        "Features": " ".join(trained.classifier.features),
+        "Prior": chosen.prior,
+    }
+    print_facts(facts | {"Stages": len(trained.classifier.stages), "Size": f"{len(model.content) / 1e6:.1f} MB"})

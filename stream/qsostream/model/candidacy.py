@@ -1,22 +1,86 @@
-"""When an object becomes a candidate and when it is retracted, with a gap between the two so that it does not flap."""
+"""When an object is announced and when it is retracted, with a gap between the two so that it does not flap."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.changes import EPISODES, NO_CHANGE, follow_episodes
+from qsostream.science.compiled import Array, Measures, Summaries, kernel
 
-THRESHOLD = 0.5
-RETRACT_BELOW = 0.3
+THRESHOLD = 0.5  # for the catalog's label
+_DEPARTING = 0.2  # mag: a flare may be starting
+_EPISODE_DAYS = 800
+
+
+@dataclass(frozen=True)
+class Candidacy:
+    """The defaults are the rule of a model without a second stage."""
+
+    announce_above: float = THRESHOLD
+    retract_below: float = 0.3
+    min_days: float = 0.0  # of light curve, before anything is announced
+    established_days: float = math.inf  # a candidate of this age is not retracted during a flare
+
+
+class History(NamedTuple):
+    """One value a score."""
+
+    standing: Array  # whether the object is a candidate after it
+    switched: Array  # whether this score announced or retracted it
+    change: Array  # the kind of episode that a present or former candidate opened with it, or NO_CHANGE
+
+
+def unannounced(count: int) -> Summaries:
+    """The part of a summary that `follow_candidacy` uses, for objects with no past."""
+    summaries = np.zeros(count, [("candidate", "u1"), ("announced", "f8"), ("episodes", EPISODES)])
+    summaries["announced"] = np.nan
+    return summaries
 
 
 @kernel
-def follow_candidacy(is_candidate: Array, owners: Array, probability: Array) -> tuple[Array, Array]:
-    """Whether its owner stands as a candidate after each score, and whether that score changed it.
-
-    `is_candidate`, one value an object, is brought up to date. A NaN changes nothing.
-    """
-    standing = np.empty(len(owners), np.bool_)
-    switched = np.empty(len(owners), np.bool_)
+def _follow(
+    summaries: Summaries,
+    owners: Array,
+    mjd: Array,
+    measures: Measures,
+    passes: Array,
+    fails: Array,
+    vetoed: Array,
+    established_days: float,
+    out: History,
+) -> None:
     for k in range(len(owners)):
-        switched[k] = probability[k] < RETRACT_BELOW if is_candidate[owners[k]] else probability[k] > THRESHOLD
-        is_candidate[owners[k]] = standing[k] = is_candidate[owners[k]] != switched[k]
-    return standing, switched
+        summary, quick = summaries[owners[k]], measures[k]["quick"]
+        episodes = summary["episodes"]
+        kind = follow_episodes(episodes, quick, measures[k]["slow"], mjd[k])
+        if summary["candidate"]:
+            in_episode = abs(quick["size"]) > _DEPARTING or mjd[k] - episodes["opened"] < _EPISODE_DAYS
+            is_established = mjd[k] - summary["announced"] > established_days
+            out.switched[k] = fails[k] and (vetoed[k] or not (in_episode and is_established))
+        elif passes[k]:
+            out.switched[k], summary["announced"] = True, mjd[k]
+        summary["candidate"] = out.standing[k] = (summary["candidate"] != 0) != out.switched[k]
+        out.change[k] = NO_CHANGE if np.isnan(summary["announced"]) or vetoed[k] else kind
+
+
+def follow_candidacy(
+    rule: Candidacy,
+    summaries: Summaries,
+    owners: Array,
+    mjd: Array,
+    measures: Measures,
+    probability: Array,
+    baseline: Array,
+    vetoed: Array,
+) -> History:
+    """Go through scores in order, bringing their owners' `candidate`, `announced` and `episodes` up to date.
+
+    A probability of NaN changes no status.
+    """
+    passes = (probability > rule.announce_above) & (baseline >= rule.min_days)
+    history = History(np.zeros(len(owners), bool), np.zeros(len(owners), bool), np.zeros(len(owners), np.uint8))
+    fails = probability < rule.retract_below
+    _follow(summaries, owners, mjd, measures, passes, fails, vetoed, float(rule.established_days), history)
+    return history

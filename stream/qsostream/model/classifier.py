@@ -2,12 +2,14 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.model.features import Quantities, feature_matrix, fitted_bands_needed
+from qsostream.model.candidacy import Candidacy
+from qsostream.model.features import Quantities, feature_matrix, fitted_bands_needed, select, uses_band
+from qsostream.model.second_stage import KINDS, SecondStage
 from qsostream.science.compiled import Array
 from qsostream.science.density import Density, kernel_volume
 
@@ -17,12 +19,8 @@ BIN_COUNT = len(BIN_EDGES) - 1
 OUTSIDE_BINS, BIN_OUTLIER = BIN_COUNT, -1
 # The sets of features that each get their own calibration, by the bands that they do without.
 PATTERNS = ("", "u", "uiz")
+_FAR_FROM_QUASARS = 12  # in ln density below the rarest: a second stage has nothing to go on there
 _RATIO_SCALE = 4.0
-
-
-@functools.cache
-def uses_band(feature: str, bands: str) -> bool:
-    return any(part in bands for part in feature.split("_") if len(part) == 1)
 
 
 def compress_ratio(log_ratio: Array) -> Array:
@@ -92,6 +90,17 @@ class Scores(NamedTuple):
     stage: Array
     unusual: Array
     features: Array  # the matrix that was scored, with NaN for what was integrated out
+    other_kinds: Array  # the shares of the kinds of non-quasar; NaN without a second stage
+    vetoed: Array
+
+
+class Evidence(NamedTuple):
+    """What the kernel densities say. One value an object."""
+
+    log_ratio: Array  # calibrated, if the model is
+    familiarity: Array  # ln density of quasars, less its units
+    is_rare: Array  # in both classes
+    far_from_quasars: Array
 
 
 class BinScores(NamedTuple):
@@ -115,6 +124,8 @@ class Classifier:
     features: list[str]
     prior: float  # of a non-quasar
     stages: list[Stage]
+    second_stage: SecondStage | None = None
+    candidacy: Candidacy = field(default_factory=Candidacy)
 
     def _patterns(self, features: Array) -> Array:
         result = np.zeros(len(features), int)
@@ -123,32 +134,57 @@ class Classifier:
                 result[np.isnan(features[:, columns]).all(axis=1)] = number
         return result
 
-    def score(self, quantities: Quantities) -> Scores:
-        features = feature_matrix(quantities, self.features)
+    def stage_numbers(self, quantities: Quantities, features: Array) -> Array:
+        """-1 for an object that cannot be scored yet."""
         fitted = np.isfinite([quantities[f"A_{band}"] for band in fitted_bands_needed(self.features)]).any(axis=0)
         edges = [(stage.min_baseline, stage.min_epochs) for stage in self.stages]
         numbers = stage_numbers(edges, quantities["baseline"], quantities["epochs"])
-        numbers[~fitted | np.isnan(features).all(axis=1)] = -1
-        probability, log_quasar, log_other = np.full((3, len(features)), np.nan)
-        unusual = np.zeros(len(features), bool)
+        return np.where(~fitted | np.isnan(features).all(axis=1), -1, numbers)
+
+    def evidence(self, stage: Stage, features: Array, log_quasar: Array, log_other: Array) -> Evidence:
         patterns = self._patterns(features)
+        familiarity = log_quasar + kernel_volume(features, stage.bandwidths[0])
+        quasar_level, other_level = stage.rare_levels[patterns].T
+        is_rare = (familiarity < quasar_level) & (
+            log_other + kernel_volume(features, stage.bandwidths[1]) < other_level
+        )
+        log_ratio = log_quasar - log_other
+        if len(stage.calibration):
+            slope, intercept = stage.calibration[patterns].T
+            log_ratio = slope * compress_ratio(log_ratio) + intercept
+        return Evidence(log_ratio, familiarity, is_rare, familiarity < quasar_level - _FAR_FROM_QUASARS)
+
+    def score(self, quantities: Quantities) -> Scores:
+        features = feature_matrix(quantities, self.features)
+        numbers = self.stage_numbers(quantities, features)
+        log_ratio, familiarity, log_quasar, log_other, rare_swing = np.full((5, len(features)), np.nan)
+        unusual, far_from_quasars = np.zeros((2, len(features)), bool)
         for number in np.unique(numbers[numbers >= 0]):
             rows, stage = np.flatnonzero(numbers == number), self.stages[number]
             queries = features[rows]
-            logs = [density.log_density(queries) for density in stage.densities]
-            bare = [log + kernel_volume(queries, widths) for log, widths in zip(logs, stage.bandwidths, strict=True)]
-            unusual[rows] = (np.transpose(bare) < stage.rare_levels[patterns[rows]]).all(axis=1)
-            evidence, ceiling = logs[0] - logs[1], 1.0
-            if len(stage.calibration):
-                slope, intercept = stage.calibration[patterns[rows]].T
-                evidence = slope * compress_ratio(evidence) + intercept
-                ceiling = UNUSUAL_CEILING
-            chance = logistic(evidence + prior_log_odds(self.prior))
-            # Cleaning takes most of a supernova for outliers, and what is left can pass for a quasar.
-            unusual[rows] |= (chance > UNUSUAL_CEILING) & (quantities["swing"][rows] > stage.rare_swing)
-            probability[rows] = np.where(unusual[rows], np.minimum(chance, ceiling), chance)
-            log_quasar[rows], log_other[rows] = logs
-        return Scores(probability, log_quasar, log_other, numbers, unusual, features)
+            log_quasar[rows], log_other[rows] = (density.log_density(queries) for density in stage.densities)
+            found = self.evidence(stage, queries, log_quasar[rows], log_other[rows])
+            log_ratio[rows], familiarity[rows], unusual[rows], far_from_quasars[rows] = found
+            rare_swing[rows] = stage.rare_swing
+        other_kinds = np.full((len(features), len(KINDS) - 1), np.nan)
+        if self.second_stage and len(rows := np.flatnonzero(numbers >= 0)):
+            scored = quantities if len(rows) == len(numbers) else select(quantities, rows)
+            log_ratio[rows], other_kinds[rows] = self.second_stage.weigh(scored, log_ratio[rows], familiarity[rows])
+        with np.errstate(invalid="ignore"):
+            probability = logistic(log_ratio + prior_log_odds(self.prior))
+        if self.second_stage:
+            unusual |= (probability > UNUSUAL_CEILING) & far_from_quasars
+        else:  # cleaning takes most of a supernova for outliers, and what is left can pass for a quasar
+            unusual |= (probability > UNUSUAL_CEILING) & (quantities["swing"] > rare_swing)
+        if self.is_calibrated:
+            probability = np.where(unusual, np.minimum(probability, UNUSUAL_CEILING), probability)
+        return Scores(
+            probability, log_quasar, log_other, numbers, unusual, features, other_kinds, np.zeros_like(unusual)
+        )
+
+    @property
+    def is_calibrated(self) -> bool:
+        return bool(len(self.stages[0].calibration))
 
     def score_bins(self, scores: Scores) -> BinScores:
         inside, outside = np.full((2, len(scores.stage), BIN_COUNT), np.nan)
@@ -158,8 +194,9 @@ class Classifier:
             inside[rows], outside[rows] = densities
         with np.errstate(invalid="ignore"):
             chances = logistic(inside - outside + prior_log_odds(self.prior))
-        if len(self.stages[0].calibration):
+        if self.is_calibrated:
             # Giving each of 18 bins the whole prior selects several times as many stars. In a calibrated
             # model, no object is likelier to be a quasar in one bin than to be a quasar at all.
             chances *= scores.probability[:, None]
+        chances[scores.vetoed] = np.minimum(chances, scores.probability[:, None])[scores.vetoed]
         return BinScores(chances, inside, outside)

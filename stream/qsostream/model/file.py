@@ -20,16 +20,27 @@ from typing import Any
 import numpy as np
 
 from qsostream.errors import QsostreamError, refuse_newer
-from qsostream.model.classifier import Classifier
-from qsostream.model.features import Quantities, join, quantities_of, select
+from qsostream.model.classifier import Classifier, Scores
+from qsostream.model.features import Quantities, quantities_of
+from qsostream.model.flags import overruled
 from qsostream.model.redshifts import Redshifts
 from qsostream.science.compiled import Array, Headers, Measures
-from qsostream.surveys.dust import DustGrid, filled_ebv
+from qsostream.surveys.detections import CONTEXT
+from qsostream.surveys.dust import DustGrid, SkyDust, filled_ebv
 from qsostream.surveys.light_curves import LightCurves, id_hashes
-from qsostream.surveys.profile import Survey, built_in_surveys
+from qsostream.surveys.profile import Survey
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
 DEFAULT_MODEL = Path(__file__).with_name("default.npz")
+
+
+@dataclass
+class SurveyTraining:
+    """The parts of a model that were trained on one survey's own light curves."""
+
+    classifier: Classifier
+    redshifts: Redshifts
+    description: str
 
 
 @dataclass
@@ -41,6 +52,8 @@ class Model:
     k_correction: Array | None
     seen: Array  # hashes of the ids that it was trained on
     description: str
+    sky_dust: SkyDust | None = None  # for where the finer `dust` does not reach
+    surveys: dict[str, SurveyTraining] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def content(self) -> bytes:
@@ -54,21 +67,28 @@ class Model:
     def id(self) -> str:
         return hashlib.sha256(self.content).hexdigest()[:12]
 
-    def quantities(self, measures: Measures, headers: Headers, surveys: list[Survey]) -> Quantities:
-        """The objects' quantities, with `ebv` from their own input or else from the model's dust grid."""
-        ebv = filled_ebv(headers, self.dust)
-        distinct = list(dict.fromkeys(surveys)) or [built_in_surveys()["sdss"]]
-        if len(distinct) == 1:
-            return quantities_of(measures, ebv, distinct[0]) | {"ebv": ebv}
-        rows = [np.flatnonzero([members is survey for members in surveys]) for survey in distinct]
-        parts = [
-            quantities_of(measures[members], ebv[members], survey)
-            for members, survey in zip(rows, distinct, strict=True)
-        ]
-        return select(join(parts), np.argsort(np.concatenate(rows))) | {"ebv": ebv}
+    def for_survey(self, name: str) -> "Model":
+        """The same model, with that survey's own training in front if it has one."""
+        if name not in self.surveys:
+            return self
+        view = dataclasses.replace(self, **vars(self.surveys[name]), surveys={})
+        view.__dict__["id"] = self.id
+        return view
+
+    def ebv(self, headers: Headers) -> Array:
+        """Each object's E(B-V) from its own input, or else from the model's maps."""
+        return filled_ebv(headers, self.dust, self.sky_dust)
+
+    def quantities(self, measures: Measures, headers: Headers, survey: Survey) -> Quantities:
+        ebv = self.ebv(headers)
+        known = {name: headers[name] for name in ("ra", "dec", "simulated", *CONTEXT)}
+        return quantities_of(measures, ebv, survey) | known | {"ebv": ebv}
+
+    def score(self, quantities: Quantities) -> Scores:
+        return overruled(self.classifier.score(quantities), quantities, self.classifier)
 
     def measure(self, objects: LightCurves) -> Quantities:
-        return self.quantities(objects.measures(), objects.headers, [objects.survey] * len(objects))
+        return self.quantities(objects.measures(), objects.headers, objects.survey)
 
     def was_trained_on(self, ids: Array) -> Array:
         return np.isin(id_hashes(ids), self.seen)

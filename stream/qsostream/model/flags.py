@@ -1,33 +1,72 @@
-"""Warnings that travel with a score."""
+"""Warnings that travel with a score, and the vetoes that overrule it."""
 
 import numpy as np
 
-from qsostream.model.classifier import Scores
+from qsostream.model.classifier import UNUSUAL_CEILING, Classifier, Scores
 from qsostream.model.features import COLOURS, Quantities, feature_matrix
 from qsostream.science import cuts
 from qsostream.science.compiled import Array
+from qsostream.science.sky import galactic_latitude
 
+VETO_CEILING = 0.01  # the most probability that a vetoed object keeps
+_SIGNIFICANT = 5
+_HIGH_EBV = 0.3
+_PLANE_DEGREES = 10
+_ERRATIC_SHARE = 0.5
 FLAGS = {
     "unusual": "unlike any training object, so never a candidate of a calibrated model",
     "uncorrected_colours": "no E(B-V) is known, so the colours are not dereddened",
     "beyond_magnitude_limits": "fainter, redder or less certain than the paper's sample",
     "beyond_colour_limits": "a colour lies outside the paper's range",
     "white_dwarf_colours": "inside the paper's white-dwarf cut",
+    "high_extinction": "E(B-V) is over 0.3, so the dereddened colours are uncertain",
+    "galactic_plane": "within 10 degrees of the Galactic plane, where stars far outnumber the prior",
+    "follows_seeing": "its flux follows the seeing, as a host galaxy's does; that part is taken out",
+    "gaia_parallax": "vetoed: Gaia measures a parallax of over 5 sigma",
+    "gaia_proper_motion": "vetoed: Gaia measures a proper motion of over 5 sigma",
+    "wise_star": "vetoed: inside the paper's WISE cut for bright stars",
+    "erratic_photometry": "vetoed: over half of the points of g, r or i are outliers",
 }
 
+NEIGHBOUR_FLAG = "close_neighbour"  # only in a catalog, because a worker sees one partition
 
-def flag_matrix(quantities: Quantities, scores: Scores) -> Array:
+
+def vetoes(quantities: Quantities, classifier: Classifier) -> dict[str, Array]:
+    """The paper's recipe applies its WISE cut afterwards, and only a second stage is trained with wild points."""
+    w1, w2 = (np.where(quantities[name] > 0, quantities[name], np.nan) for name in ("w1", "w2"))
+    return {
+        "gaia_parallax": quantities["parallax_sigmas"] > _SIGNIFICANT,
+        "gaia_proper_motion": quantities["motion_sigmas"] > _SIGNIFICANT,
+        "wise_star": (cuts.wise_cut(quantities["dereddened_i"], w1, w2) == 1) & classifier.is_calibrated,
+        "erratic_photometry": (quantities["most_clipped"] > _ERRATIC_SHARE) & bool(classifier.second_stage),
+    }
+
+
+def overruled(scores: Scores, quantities: Quantities, classifier: Classifier) -> Scores:
+    vetoed = np.any(list(vetoes(quantities, classifier).values()), axis=0)
+    ceiling = np.where(vetoed, VETO_CEILING, 1)
+    if classifier.second_stage:  # it may do without a colour, and so miss an impossible one
+        impossible = cuts.beyond_colour_limits(feature_matrix(quantities, COLOURS))
+        impossible &= scores.probability > UNUSUAL_CEILING
+        ceiling[impossible & ~vetoed] = UNUSUAL_CEILING
+        scores = scores._replace(unusual=scores.unusual | impossible)
+    return scores._replace(probability=np.minimum(scores.probability, ceiling), vetoed=vetoed)
+
+
+def flag_matrix(quantities: Quantities, scores: Scores, classifier: Classifier) -> Array:
     """One row an object, and one column for each of FLAGS."""
     photometry = (quantities[name] for name in ("coadd_g", "coadd_i", "coadd_g_err", "coadd_i_err"))
-    return np.transpose(
-        [
-            scores.unusual,
-            np.isnan(quantities["ebv"]),
-            cuts.beyond_magnitude_limits(*photometry),
-            cuts.beyond_colour_limits(feature_matrix(quantities, COLOURS)),
-            cuts.white_dwarf_cut(quantities["g_r"], quantities["r_i"]) == 1,
-        ]
-    )
+    flags = vetoes(quantities, classifier) | {
+        "unusual": scores.unusual,
+        "uncorrected_colours": np.isnan(quantities["ebv"]),
+        "beyond_magnitude_limits": cuts.beyond_magnitude_limits(*photometry),
+        "beyond_colour_limits": cuts.beyond_colour_limits(feature_matrix(quantities, COLOURS)),
+        "white_dwarf_colours": cuts.white_dwarf_cut(quantities["g_r"], quantities["r_i"]) == 1,
+        "high_extinction": quantities["ebv"] > _HIGH_EBV,
+        "galactic_plane": np.abs(galactic_latitude(quantities["ra"], quantities["dec"])) < _PLANE_DEGREES,
+        "follows_seeing": quantities["follows_seeing"],
+    }
+    return np.transpose([flags[name] for name in FLAGS])
 
 
 def distinct_lists(names: list[str], chosen: Array) -> tuple[list[list[str]], Array]:

@@ -1,6 +1,6 @@
 """The model's redshift estimators: the paper's four PDFs, and the conditional density behind `z_phot`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,14 +12,9 @@ from qsostream.science.redshift import COLOUR_WEIGHT, Z_GRID, Relation, best_est
 INFRARED_COLOURS = ("z_J", "J_H", "H_K")
 PAPER_PDFS = ("ugriz", "astrometry", "added", "ugrizJHK")
 VARIABILITY_INPUTS = ("log_A_g", "log_A_r", "gamma_r", "log_drw_sigma_gri", "log_drw_tau_gri")
+# Colours, brightness, variability, and the age of the light curve, which says how far to trust the rest.
+FIRST_NETWORK_FEATURES = (*COLOURS, "dereddened_i", *VARIABILITY_INPUTS, "log_baseline", "log_epochs")
 _G_MINUS_I = np.array([0.0, 1.0, 1.0, 0.0])
-
-
-def network_inputs(quantities: Quantities) -> Array:
-    """Colours, brightness, variability, and the age of the light curve, which says how far to trust the rest."""
-    age = np.log10([quantities["baseline"] + 1.0, quantities["epochs"] + 1.0]).T
-    colours, variability = (feature_matrix(quantities, names) for names in (COLOURS, VARIABILITY_INPUTS))
-    return np.c_[colours, quantities["dereddened_i"], variability, age]
 
 
 def infrared_colours(quantities: Quantities, j: Array, h: Array, k: Array) -> Array:
@@ -38,6 +33,7 @@ class Redshifts:
     infrared: Relation | None
     network: Network | None
     interval_level: float  # the share of a PDF that holds the true redshift 68% of the time
+    network_features: list[str] = field(default_factory=lambda: list(FIRST_NETWORK_FEATURES))
 
     def paper_pdfs(self, quantities: Quantities, infrared: Array | None = None) -> dict[str, Array]:
         colours = feature_matrix(quantities, COLOURS)
@@ -58,7 +54,7 @@ class Redshifts:
     def best_pdfs(self, quantities: Quantities) -> Array:
         """The conditional density, times the likelihood of the refraction slopes where there are any."""
         if self.network:
-            pdfs = self.network.pdfs(network_inputs(quantities))
+            pdfs = self.network.pdfs(feature_matrix(quantities, self.network_features))
         else:
             pdfs = _pdfs(self.colours, feature_matrix(quantities, COLOURS))
         slopes = feature_matrix(quantities, SLOPES)

@@ -13,22 +13,34 @@ from qsostream.model.candidacy import follow_candidacy
 from qsostream.model.features import Quantities, select
 from qsostream.model.file import Model
 from qsostream.model.flags import FLAGS, distinct_lists, flag_matrix
-from qsostream.pipeline.topics import CANDIDATES, CLASSIFICATIONS, ELASTICC, PHOTOZ, Message, Outgoing, schema_of
+from qsostream.pipeline.topics import (
+    CANDIDATES,
+    CHANGES,
+    CLASSIFICATIONS,
+    ELASTICC,
+    PHOTOZ,
+    Message,
+    Outgoing,
+    schema_of,
+)
+from qsostream.science.changes import KINDS, NO_CHANGE, STATE_CHANGE
 from qsostream.science.compiled import Array, Headers, Measures, Pdfs, Summaries, kernel
+from qsostream.science.points import band_names
 from qsostream.science.redshift import Z_GRID, main_peaks, quantiles
+from qsostream.surveys.detections import CONTEXT
 from qsostream.surveys.profile import Survey
 
 REDSHIFT_MOVE = 0.1
-_AGN_CLASS = 2332
+_AGN_CLASS, _OTHER_CLASS = 2332, 200
 
 
 @dataclass
 class Updates:
     """Objects just after each message that changed them. One object's updates are together, and in order."""
 
-    owners: Array  # the place of each among the summaries
+    survey: Survey
+    owners: Array  # the index of each among the summaries
     keys: list[bytes]
-    surveys: list[Survey]
     headers: Headers
     mjd: Array
     measures: Measures
@@ -46,21 +58,34 @@ def _follow_redshift(summaries: Summaries, owners: Array, standing: Array, z: Ar
     return moved
 
 
+def _data_seen(updates: Updates) -> list[bytes]:
+    """What an event's id is made from, besides its topic and model. This must never change."""
+    headers = updates.headers
+    position = [headers[name].astype("<f8").view("<u8") for name in ("ra", "dec")]
+    ebv = np.nan_to_num(headers["ebv"], nan=-1).astype("<f8").view("<u8")
+    words = np.column_stack([updates.measures["digest"], np.zeros_like(ebv), *position, ebv])
+    rows = np.ascontiguousarray(words).view(f"V{words.shape[1] * 8}").ravel().tolist()
+    seen = [row + key for row, key in zip(rows, updates.keys, strict=True)]
+    context = np.column_stack([headers[name] for name in CONTEXT])
+    for k in np.flatnonzero(context.any(axis=1)).tolist():
+        seen[k] += context[k].tobytes()
+    return seen
+
+
 class _Events:
-    def __init__(self, updates: Updates, model: Model, quantities: Quantities, choices: dict[str, Choice]) -> None:
+    def __init__(
+        self, updates: Updates, model: Model, comeback: int, quantities: Quantities, choices: dict[str, Choice]
+    ) -> None:
         self._updates = updates
         self._model = model
+        self._edition = f"{model.id}#{comeback}" if comeback else model.id
         self._quantities = quantities
         self._choices = choices
-        position = [updates.headers[name].astype("<f8").view("<u8") for name in ("ra", "dec")]
-        ebv = np.nan_to_num(updates.headers["ebv"], nan=-1).astype("<f8").view("<u8")
-        self._seen = np.ascontiguousarray(np.column_stack([updates.measures["digest"], *position, ebv]))
+        self._seen = _data_seen(updates)
 
     def ids(self, topic: str, rows: Array) -> list[bytes]:
-        start, keys = f"{topic} {self._model.id} ".encode(), self._updates.keys
-        seen = self._seen[rows].view(f"V{self._seen.shape[1] * 8}").ravel().tolist()
-        contents = (start + data + keys[k] for k, data in zip(rows.tolist(), seen, strict=True))
-        return [hashlib.blake2b(content, digest_size=16).hexdigest().encode() for content in contents]
+        start, seen, digest = f"{topic} {self._edition} ".encode(), self._seen, hashlib.blake2b
+        return [digest(start + seen[k], digest_size=16).hexdigest().encode() for k in rows.tolist()]
 
     def records(self, topic: str, rows: Array, extra: dict[str, Any]) -> list[Message]:
         schema = schema_of(topic)
@@ -77,6 +102,7 @@ class _Events:
         for k, event_id in zip(rows.tolist(), self.ids(CLASSIFICATIONS, rows), strict=True):
             source = int(self._updates.headers["source_id"][k])
             key = self._updates.keys[k]
+            probability = float(self._quantities["qso_prob"][k])
             record = {
                 "alertId": source,
                 "diaSourceId": source,
@@ -85,7 +111,10 @@ class _Events:
                 "brokerVersion": version,
                 "classifierName": "qsostream-kde",
                 "classifierParams": f"model {self._model.id}, event {event_id.decode()}, object {key.decode()}",
-                "classifications": [{"classId": _AGN_CLASS, "probability": float(self._quantities["qso_prob"][k])}],
+                "classifications": [
+                    {"classId": _AGN_CLASS, "probability": probability},
+                    {"classId": _OTHER_CLASS, "probability": 1 - probability},
+                ],
             }
             records.append((key, schema_of(ELASTICC).encode(record)))
         return records
@@ -98,31 +127,38 @@ def _photoz_columns(model: Model, quantities: Quantities, best_pdfs: Pdfs) -> Qu
     return columns
 
 
-def announce(updates: Updates, summaries: Summaries, model: Model, elasticc: bool) -> Outgoing:
+def _change_columns(kinds: Array, measures: Measures) -> dict[str, Any]:
+    departures = np.where(kinds == STATE_CHANGE, measures["slow"], measures["quick"])
+    return {
+        "kind": Choice(KINDS, kinds),
+        "size": departures["size"],
+        "significance": departures["sigmas"],
+        "onset_mjd": departures["onset"],
+        "bands": Choice([band_names(bits) for bits in departures["bands"].tolist()], np.arange(len(kinds))),
+    }
+
+
+def announce(updates: Updates, summaries: Summaries, model: Model, comeback: int, elasticc: bool) -> Outgoing:
     """Score the updates, bring the summaries' candidacy up to date, and return the events."""
-    quantities = model.quantities(updates.measures, updates.headers, updates.surveys)
-    scores = model.classifier.score(quantities)
-    is_candidate = summaries["candidate"] != 0
-    standing, switched = follow_candidacy(is_candidate, updates.owners, scores.probability)
-    summaries["candidate"] = is_candidate
+    quantities = model.quantities(updates.measures, updates.headers, updates.survey)
+    scores, classifier = model.score(quantities), model.classifier
+    course = (updates.owners, updates.mjd, updates.measures, scores.probability, quantities["baseline"], scores.vetoed)
+    standing, switched, change = follow_candidacy(classifier.candidacy, summaries, *course)
     scored = scores.stage >= 0
-    with_redshift = np.flatnonzero((standing | switched) & scored)
+    changed = np.flatnonzero(scored & (change != NO_CHANGE))
+    with_redshift = np.flatnonzero((standing | switched | (change != NO_CHANGE)) & scored)
     pdfs = model.redshifts.best_pdfs(select(quantities, with_redshift)).reshape(-1, len(Z_GRID))
     for name, values in model.redshifts.estimates(pdfs).items():
         quantities[name] = np.full(len(scored), np.nan)
         quantities[name][with_redshift] = values
     moved = np.flatnonzero(_follow_redshift(summaries, updates.owners, standing, quantities["z_phot"]))
-    quantities |= {name: updates.headers[name] for name in ("ra", "dec", "simulated")}
     quantities |= {"mjd": updates.mjd, "qso_prob": scores.probability, "candidate": standing}
-    numbers = {survey: number for number, survey in enumerate(dict.fromkeys(updates.surveys))}
     choices = {
-        "survey": Choice(
-            [survey.name for survey in numbers], np.array([numbers[survey] for survey in updates.surveys])
-        ),
-        "features": Choice(*distinct_lists(model.classifier.features, np.isfinite(scores.features))),
-        "flags": Choice(*distinct_lists(list(FLAGS), flag_matrix(quantities, scores))),
+        "survey": Choice([updates.survey.name], np.zeros(len(scored), int)),
+        "features": Choice(*distinct_lists(classifier.features, np.isfinite(scores.features))),
+        "flags": Choice(*distinct_lists(list(FLAGS), flag_matrix(quantities, scores, classifier))),
     }
-    events = _Events(updates, model, quantities, choices)
+    events = _Events(updates, model, comeback, quantities, choices)
     rows = np.flatnonzero(scored)
     outgoing = {CLASSIFICATIONS: events.records(CLASSIFICATIONS, rows, {})}
     if switched.any():
@@ -131,6 +167,10 @@ def announce(updates: Updates, summaries: Summaries, model: Model, elasticc: boo
     if len(moved):
         columns = _photoz_columns(model, select(quantities, moved), pdfs[np.searchsorted(with_redshift, moved)])
         outgoing[PHOTOZ] = events.records(PHOTOZ, moved, columns)
+    if len(changed):
+        outgoing[CHANGES] = events.records(
+            CHANGES, changed, _change_columns(change[changed], updates.measures[changed])
+        )
     if elasticc:
         outgoing[ELASTICC] = events.elasticc(rows)
     return outgoing

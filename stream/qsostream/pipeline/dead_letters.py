@@ -9,7 +9,7 @@ from qsostream.pipeline.messages import alert_records
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, Message, schema_of
 from qsostream.surveys.alerts.fields import BadAlert
 from qsostream.surveys.alerts.reader import AlertReader
-from qsostream.surveys.dust import DustMap
+from qsostream.surveys.context import SkyContext
 
 WORKER, INGEST = "worker", "ingest"
 _MAX_KEPT_BYTES = 32 << 20
@@ -36,7 +36,7 @@ def dead_letter(stage: str, batch: Batch, index: int, reason: str) -> Message:
 
 
 def send_again(
-    letters: Iterable[dict[str, Any]], broker: Broker, alerts: AlertReader, dust: DustMap | None
+    letters: Iterable[dict[str, Any]], broker: Broker, alerts: AlertReader, context: SkyContext | None
 ) -> tuple[int, int]:
     """Send each distinct message again. Returns how many went, and how many alerts are still unreadable."""
     seen = set()
@@ -48,5 +48,5 @@ def send_again(
         seen.add(digest)
         outcomes = alerts.message(value, key) if letter["stage"] == INGEST else []
         unreadable += any(isinstance(outcome, BadAlert) for outcome in outcomes)
-        broker.send({DETECTIONS: alert_records(outcomes, dust) if outcomes else [(key, value)]})
+        broker.send({DETECTIONS: alert_records(outcomes, context) if outcomes else [(key, value)]})
     return len(seen) - unreadable, unreadable

@@ -10,7 +10,7 @@ from qsostream.model.file import Model
 from qsostream.pipeline.announcing import Updates, announce
 from qsostream.pipeline.state.objects import States
 from qsostream.pipeline.topics import Outgoing
-from qsostream.science.compiled import Array, Headers, Summaries, kernel
+from qsostream.science.compiled import Array, Headers, Struct, Summaries, kernel
 from qsostream.science.curves import run_starts
 from qsostream.science.measures import advance
 from qsostream.surveys.detections import Detections, group_by_object, to_points
@@ -27,6 +27,18 @@ class Result:
     events: Outgoing
     counts: Counter[str]  # of the messages that were not refused
     refusals: dict[int, str]  # reasons, by place among the messages
+
+
+@kernel
+def _take_context(summary: Struct, header: Struct) -> bool:
+    changed = False
+    if header["parallax_sigmas"] > summary["parallax_sigmas"]:
+        summary["parallax_sigmas"], changed = header["parallax_sigmas"], True
+    if header["motion_sigmas"] > summary["motion_sigmas"]:
+        summary["motion_sigmas"], changed = header["motion_sigmas"], True
+    if header["w1"] > 0 and header["w2"] > 0 and (header["w1"], header["w2"]) > (summary["w1"], summary["w2"]):
+        summary["w1"], summary["w2"], changed = header["w1"], header["w2"], True
+    return changed
 
 
 @kernel
@@ -50,6 +62,7 @@ def _follow_objects(
                 if not (np.isnan(header["ebv"]) or header["ebv"] <= summary["ebv"]):
                     summary["ebv"], changed[k] = header["ebv"], True
                 summary["simulated"] |= header["simulated"]
+                changed[k] |= _take_context(summary, header)
             if changed[k] or (asks[k] and summary["model"] != model):
                 summary["model"], changed[k] = model, True
             header["ra"] = summary["ra"]
@@ -57,6 +70,8 @@ def _follow_objects(
             times[k] = summary["mjd"]
             header["ebv"] = summary["ebv"]
             header["simulated"] = summary["simulated"]
+            header["parallax_sigmas"], header["motion_sigmas"] = summary["parallax_sigmas"], summary["motion_sigmas"]
+            header["w1"], header["w2"] = summary["w1"], summary["w2"]
 
 
 @dataclass
@@ -65,6 +80,7 @@ class Engine:
     surveys: dict[str, Survey] = field(default_factory=lambda: dict(built_in_surveys()))
     catch_up: bool = False  # score each object once a batch, not once a message
     elasticc: bool = False
+    comeback: int = 0  # how often this model has been replaced and brought back, which keeps event ids apart
 
     def _admit(self, detections: Detections, stored: dict[str, bytes | None]) -> tuple[Array, dict[int, str]]:
         """The messages that can be applied, and why others cannot. A request for an unknown object is neither."""
@@ -107,7 +123,9 @@ class Engine:
         summaries["measures"] = history[lasts]
         times = arrivals.newest()
         asks = np.diff(arrivals.measurements.starts) == 0  # requests to rescore
-        _follow_objects(summaries, firsts, arrivals.headers, times, changed, asks, int(self.model.id, 16))
+        _follow_objects(
+            summaries, firsts, arrivals.headers, times, changed, asks, int(self.model.id, 16) + (self.comeback << 48)
+        )
 
         empty = (np.diff(points.starts) == 0) & ~asks
         counts[SKIPPED] += int(empty.sum())
@@ -115,10 +133,15 @@ class Engine:
         counts[REPEATS] += int((~changed & ~empty).sum())
         counts[UNUSABLE] += len(arrivals.measurements.points) - len(points.points)
         rows = lasts[np.diff(run_starts(changed)[firsts]) > 0] if self.catch_up else np.flatnonzero(changed)
-        if not len(rows):
-            return {}
-        keys = [arrivals.object_ids[k].encode() for k in rows.tolist()]
-        surveys = [self.surveys[arrivals.surveys[k]] for k in rows.tolist()]
-        headers = arrivals.headers.take(rows)
-        updates = Updates(owners[rows], keys, surveys, headers, times[rows], history.take(rows, axis=0))
-        return announce(updates, summaries, self.model, self.elasticc)
+        outgoing: Outgoing = {}
+        for name in dict.fromkeys(names):
+            chosen = rows[summaries["survey"][owners[rows]] == name.encode()]
+            if not len(chosen):
+                continue
+            keys = [arrivals.object_ids[k].encode() for k in chosen.tolist()]
+            headers, measures = arrivals.headers.take(chosen), history.take(chosen)
+            updates = Updates(self.surveys[name], owners[chosen], keys, headers, times[chosen], measures)
+            events = announce(updates, summaries, self.model.for_survey(name), self.comeback, self.elasticc)
+            for topic, messages in events.items():
+                outgoing.setdefault(topic, []).extend(messages)
+        return outgoing

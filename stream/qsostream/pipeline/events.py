@@ -90,6 +90,18 @@ class Photoz(Event):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Change(Event):
+    """A present or former candidate has flared, faded or changed state. `size` is positive for a brightening."""
+
+    kind: Literal["flare", "fade", "state_change"]
+    size: float
+    significance: float
+    onset_mjd: float
+    bands: list[str]
+    coadd_r: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class DeadLetter:
     """A message that could not be used, and why."""
 

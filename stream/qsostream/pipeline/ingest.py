@@ -23,7 +23,7 @@ from qsostream.pipeline.service import Service
 from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, TOPICS, Outgoing
 from qsostream.surveys.alerts.fields import BadAlert, SkippedAlert
 from qsostream.surveys.alerts.reader import AlertReader
-from qsostream.surveys.dust import DustMap
+from qsostream.surveys.context import SkyContext
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class IngestLease:
 
 class Ingest(Service[IngestLease]):
     def __init__(
-        self, source: Cluster, pattern: str, group: str, broker: Broker, alerts: AlertReader, dust: DustMap | None
+        self, source: Cluster, pattern: str, group: str, broker: Broker, alerts: AlertReader, context: SkyContext | None
     ) -> None:
         try:
             self._pattern = re.compile(pattern)
@@ -58,7 +58,7 @@ class Ingest(Service[IngestLease]):
         self._group = group
         self._broker = broker
         self._alerts = alerts
-        self._dust = dust
+        self._context = context
         self._reader = KafkaReader(source, group, self._topics())
         self._listed = time.monotonic()
         self._active: set[TopicPartition] = set()
@@ -118,7 +118,7 @@ class Ingest(Service[IngestLease]):
         counts = Counter({ALERTS: len(batch.values)})
         for index, (key, value) in enumerate(zip(batch.keys, batch.values, strict=True)):
             outcomes = self._alerts.message(value, key)
-            outgoing[DETECTIONS] += alert_records(outcomes, self._dust)
+            outgoing[DETECTIONS] += alert_records(outcomes, self._context)
             counts.update(f"skipped:{outcome}" for outcome in outcomes if isinstance(outcome, SkippedAlert))
             if reasons := [str(outcome) for outcome in outcomes if isinstance(outcome, BadAlert)]:
                 outgoing[DEAD_LETTERS].append(dead_letter(INGEST, batch, index, reasons[0]))

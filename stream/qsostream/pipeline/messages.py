@@ -17,13 +17,27 @@ from qsostream.science.compiled import Array
 from qsostream.science.curves import Curves, run_starts
 from qsostream.science.points import BANDS
 from qsostream.surveys.alerts.reader import Outcome
-from qsostream.surveys.detections import HEADER, MAX_EBV, MAX_ID_BYTES, MAX_MEASUREMENTS, MEASUREMENT, Detections, blank
-from qsostream.surveys.dust import DustMap
+from qsostream.surveys.context import SkyContext
+from qsostream.surveys.detections import (
+    CONTEXT,
+    HEADER,
+    MAX_EBV,
+    MAX_ID_BYTES,
+    MAX_MEASUREMENTS,
+    MEASUREMENT,
+    Detections,
+    blank,
+)
 from qsostream.surveys.profile import Survey
 
 MAX_MESSAGE_BYTES = 500_000
-_POSITION = np.dtype([(name, HEADER[name]) for name in ("ra", "dec", "ebv", "simulated")])
+_POSITION = np.dtype([(name, HEADER[name]) for name in ("ra", "dec", "ebv", "simulated", *CONTEXT)])
 _ROW_BYTES, _POSITION_BYTES = MEASUREMENT.itemsize, _POSITION.itemsize
+
+
+_ENUMS = ("band", "verdict")  # each is its number in zigzag form
+# Version 1 ends each of the two sooner, and the defaults of the later fields are all zero bytes.
+_FIRST_ROW_BYTES, _FIRST_POSITION_BYTES = 39, 21
 
 
 @functools.cache
@@ -37,7 +51,8 @@ def encode_detections(detections: Detections) -> list[Message]:
     texts = {"object_id": keys, "survey": [name.encode() for name in detections.surveys]}
     heads = encode_columns(schema_of(DETECTIONS), {**columns, **texts}, len(keys), slice(-1))
     measurements = detections.measurements.points.copy()
-    measurements["band"] *= 2  # an enum is its number in zigzag form
+    for name in _ENUMS:
+        measurements[name] *= 2
     data = measurements.tobytes()
     starts = detections.measurements.starts.tolist()
     return [
@@ -46,12 +61,12 @@ def encode_detections(detections: Detections) -> list[Message]:
     ]
 
 
-def alert_records(outcomes: Iterable[Outcome], dust: DustMap | None) -> list[Message]:
+def alert_records(outcomes: Iterable[Outcome], context: SkyContext | None) -> list[Message]:
     records = []
     for detections in outcomes:
         if isinstance(detections, Detections):
-            if dust:
-                dust.fill(detections)
+            if context:
+                context.fill(detections)
             records += encode_detections(detections)
     return records
 
@@ -73,7 +88,8 @@ def _read_long(value: bytes, at: int) -> tuple[int, int]:
     raise ValueError("the Avro record does not follow its schema")
 
 
-def _split(value: bytes) -> tuple[str, str, int, bytes, bytes]:
+def _split(value: bytes, row_bytes: int, position_bytes: int) -> tuple[str, str, int, bytes, bytes]:
+    """The object's id, the survey, the source's id, and the bytes of the position and the measurements."""
     size, at = _read_long(value, HEADER_BYTES)
     if not 0 < size <= MAX_ID_BYTES:
         raise ValueError(f"the object id must be 1 to {MAX_ID_BYTES} bytes, not {size}")
@@ -81,18 +97,21 @@ def _split(value: bytes) -> tuple[str, str, int, bytes, bytes]:
     size, at = _read_long(value, at + size)
     survey = value[at : at + abs(size)].decode()
     source_id, at = _read_long(value, at + abs(size))
-    position = value[at : at + _POSITION_BYTES]
-    count, at = _read_long(value, at + _POSITION_BYTES)
+    position = value[at : at + position_bytes]
+    count, at = _read_long(value, at + position_bytes)
     rows = b""
     while count:
         if count < 0:  # then the block's size follows
             count, at = -count, _read_long(value, at)[1]
-        if count + len(rows) // _ROW_BYTES > MAX_MEASUREMENTS:
+        if count + len(rows) // row_bytes > MAX_MEASUREMENTS:
             raise ValueError(f"the message has more than {MAX_MEASUREMENTS} measurements")
-        rows += value[at : at + count * _ROW_BYTES]
-        count, at = _read_long(value, at + count * _ROW_BYTES)
+        rows += value[at : at + count * row_bytes]
+        count, at = _read_long(value, at + count * row_bytes)
     if at != len(value):
         raise ValueError("bytes are left over after the Avro record")
+    if row_bytes < _ROW_BYTES:
+        position = position.ljust(_POSITION_BYTES, b"\0")
+        rows = b"".join([rows[k : k + row_bytes].ljust(_ROW_BYTES, b"\0") for k in range(0, len(rows), row_bytes)])
     return object_id, survey, source_id, position, rows
 
 
@@ -110,6 +129,7 @@ def _impossible(detections: Detections, surveys: dict[str, Survey]) -> dict[int,
     problems = {
         "the position is not on the sky": ~((np.abs(headers["ra"]) <= 360) & (np.abs(headers["dec"]) <= 90)),
         f"E(B-V) is not between 0 and {MAX_EBV}": (headers["ebv"] < 0) | (headers["ebv"] >= MAX_EBV),
+        "a verdict is not one of the schema's": np.bincount(owners, rows["verdict"] & 0b11111001, len(headers)) > 0,
         "a time is not an MJD": np.bincount(owners, ~(np.abs(rows["mjd"]) < MAX_MJD), len(headers)) > 0,
     }
     for name in set(detections.surveys):
@@ -132,7 +152,10 @@ def decode_detections(values: Sequence[bytes | None], surveys: dict[str, Survey]
             assert value
             if len(value) > MAX_MESSAGE_BYTES:
                 raise ValueError(f"the message has {len(value)} bytes, over the limit of {MAX_MESSAGE_BYTES}")
-            parts.append(_split(value if header == schema.header else schema.encode(schema.decode(value))))
+            if header == schema.header:
+                parts.append(_split(value, _ROW_BYTES, _POSITION_BYTES))
+            else:
+                parts.append(_split(value, _FIRST_ROW_BYTES, _FIRST_POSITION_BYTES))
             indices.append(index)
         except IndexError:
             refusals[index] = "the message is truncated"
@@ -153,7 +176,8 @@ def decode_detections(values: Sequence[bytes | None], surveys: dict[str, Survey]
         refusals |= {indices[k]: reason for k, reason in impossible.items()}
         kept = np.setdiff1d(np.arange(len(indices)), list(impossible))
         detections, sound = detections.take(kept), sound[kept]
-    detections.measurements.points["band"] //= 2
+    for name in _ENUMS:
+        detections.measurements.points[name] //= 2
     with np.errstate(invalid="ignore"):  # a request to rescore has no position
         detections.headers["ra"] %= 360
     return Decoded(detections, sound, refusals)

@@ -12,8 +12,8 @@ from qsostream.pipeline.messages import encode_detections
 from qsostream.pipeline.topics import DEFAULT_PARTITIONS, DETECTIONS, TOPICS
 from qsostream.surveys.alerts.rubin_rehearsal import RubinAlertWriter
 from qsostream.surveys.alerts.schemas import AlertSchemas
+from qsostream.surveys.context import SkyContext
 from qsostream.surveys.detections import Detections
-from qsostream.surveys.dust import DustMap
 from qsostream.surveys.timeline import Timeline
 
 _TICK = 0.05  # seconds
@@ -45,13 +45,13 @@ def _after(batches: Iterable[Detections], skip: int) -> Iterator[Detections]:
 
 
 def stream(
-    timeline: Timeline, speed: float | None = None, dust: DustMap | None = None, skip: int = 0
+    timeline: Timeline, speed: float | None = None, context: SkyContext | None = None, skip: int = 0
 ) -> Iterator[Detections]:
     """Batches of messages as they fall due, after the first `skip`. At speed 86400 a day takes a second."""
     batches = _after(timeline.messages(), skip)
     for batch in _paced(batches, speed) if speed else batches:
-        if dust:
-            dust.fill(batch)
+        if context:
+            context.fill(batch)
         yield batch
 
 

@@ -18,7 +18,8 @@ CANDIDATES = "candidates"
 PHOTOZ = "photoz"
 DEAD_LETTERS = "dead-letters"
 ELASTICC = "elasticc"
-EVENT_TOPICS = (CLASSIFICATIONS, CANDIDATES, PHOTOZ)
+CHANGES = "changes"
+EVENT_TOPICS = (CLASSIFICATIONS, CANDIDATES, PHOTOZ, CHANGES)
 _SCHEMA_FILES = {
     DETECTIONS: "detection",
     CLASSIFICATIONS: "classification",
@@ -26,6 +27,7 @@ _SCHEMA_FILES = {
     PHOTOZ: "photoz",
     DEAD_LETTERS: "dead_letter",
     ELASTICC: "elasticc",
+    CHANGES: "change",
 }
 TOPICS = tuple(_SCHEMA_FILES)  # stored outboxes number topics by this order, so only ever append
 DEFAULT_PARTITIONS = 8

@@ -1,31 +1,37 @@
 """The catalog: one row for every object seen, worked out from its stored light curve and the model."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from qsostream.model.candidacy import THRESHOLD
 from qsostream.model.classifier import BIN_EDGES, Classifier, Scores
-from qsostream.model.features import COLOURS, Quantities, feature_matrix
+from qsostream.model.features import COLOURS, Quantities, feature_matrix, join, select
 from qsostream.model.file import Model
-from qsostream.model.flags import FLAGS, distinct_lists, flag_matrix
+from qsostream.model.flags import FLAGS, NEIGHBOUR_FLAG, distinct_lists, flag_matrix
 from qsostream.model.redshifts import Redshifts, infrared_colours
+from qsostream.model.second_stage import KINDS
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.state.objects import States
+from qsostream.pipeline.state.store import PartitionStore
 from qsostream.results.columns import COLUMNS
 from qsostream.science import cuts
+from qsostream.science.changes import CHANGE
+from qsostream.science.changes import KINDS as CHANGE_KINDS
 from qsostream.science.compiled import Array
-from qsostream.science.details import band_details
+from qsostream.science.details import band_details, changes_of
 from qsostream.science.points import BANDS, SDSS_BANDS
 from qsostream.science.redshift import main_peaks, quantiles
-from qsostream.science.structure_errors import structure_errors
-from qsostream.surveys.external import ExternalTables
-from qsostream.surveys.profile import Survey, rules_of
+from qsostream.science.sky import have_neighbours
+from qsostream.surveys.external import ExternalTables, with_context
+from qsostream.surveys.profile import Survey, built_in_surveys
 
 Catalog = dict[str, Array]
 
 MOST_ROWS_WITH_VECTORS = 50_000  # PDFs and bins take 6 kB a row, eight times the rest
-_DOUBLES = ("ra", "dec", "last_mjd", "star_dens", "qso_dens")
+_DOUBLES = ("ra", "dec", "last_mjd", "change_mjd", "change_onset_mjd", "star_dens", "qso_dens")
 
 
 def origin_of(catalog: Catalog) -> str:
@@ -34,22 +40,48 @@ def origin_of(catalog: Catalog) -> str:
     return "simulated" if catalog["simulated"].all() else "partly simulated"
 
 
-def _joined_names(names: list[str], chosen: Array) -> Array:
+def joined_names(names: list[str], chosen: Array) -> Array:
     lists, codes = distinct_lists(names, chosen)
     return np.array([" ".join(picked) for picked in lists], object)[codes]
 
 
-def _photometry(states: States, surveys: list[Survey]) -> Catalog:
-    measures = np.ascontiguousarray(states.summaries["measures"])
-    errors, walks = band_details(states.curves, measures, rules_of(surveys))
-    columns = {}
-    for number, band in enumerate(BANDS):
-        columns[f"A_{band}_err"], columns[f"gamma_{band}_err"] = errors[:, number].T
-        columns[f"drw_tau_{band}"], columns[f"drw_sigma_{band}"], columns[f"drw_evidence_{band}"] = walks[:, number].T
+def _photometry(states: States, survey: Survey) -> Catalog:
+    measures = states.summaries["measures"]
+    details = band_details(states.curves, measures, survey.rules.repeat(len(measures)))
+    names = ("A_{}_err", "gamma_{}_err", "drw_tau_{}", "drw_sigma_{}", "drw_evidence_{}")
+    columns = {
+        name.format(band): values[:, number]
+        for name, values in zip(names, details, strict=True)
+        for number, band in enumerate(BANDS)
+    }
     for number, band in enumerate(SDSS_BANDS):
         columns[band] = measures["single_mag"][:, number]
         columns[f"{band}Err"] = measures["single_err"][:, number]
     return columns
+
+
+def changes_in(states: States, row: int, survey: Survey) -> Array:
+    return changes_of(states.curves.run(row), states.summaries["measures"][row], survey.noon)
+
+
+def _changes(states: States, covered: Array, survey: Survey) -> Catalog:
+    counts, latest = np.zeros(len(covered), np.int16), np.zeros(len(covered), CHANGE)
+    for row in np.flatnonzero(covered).tolist():
+        if len(found := changes_in(states, row, survey)):
+            counts[row], latest[row] = len(found), found[-1]
+    departures = latest["departure"]
+    numbers = {"mjd": latest["mjd"], "onset_mjd": departures["onset"], "size": departures["size"]}
+    columns = {f"change_{name}": np.where(counts > 0, values, np.nan) for name, values in numbers.items()}
+    columns["change_significance"] = np.where(counts > 0, departures["sigmas"], np.nan)
+    return columns | {"n_changes": counts, "change_kind": np.array(CHANGE_KINDS, object)[latest["kind"]]}
+
+
+def kind_columns(scores: Scores) -> Catalog:
+    """What else each object looks like."""
+    likeliest = np.array(KINDS[1:], object)[np.nan_to_num(scores.other_kinds).argmax(axis=1)]
+    chances = scores.other_kinds * (1 - scores.probability[:, None])
+    columns = {f"{kind}_prob": chances[:, number] for number, kind in enumerate(KINDS[1:])}
+    return columns | {"looks_like": np.where(np.isnan(chances[:, 0]), "", likeliest)}
 
 
 def _classification(classifier: Classifier, scores: Scores) -> Catalog:
@@ -66,7 +98,7 @@ def _classification(classifier: Classifier, scores: Scores) -> Catalog:
         "qso_dens_bins": np.exp(bins.log_quasar_density),
         "qso_prob_max": largest,
         "qso_prob_max_bin": np.where(np.isnan(largest), np.nan, BIN_EDGES[chances.argmax(axis=1)] + 0.1),
-        "features": _joined_names(classifier.features, np.isfinite(scores.features) & (scores.stage >= 0)[:, None]),
+        "features": joined_names(classifier.features, np.isfinite(scores.features) & (scores.stage >= 0)[:, None]),
     }
 
 
@@ -91,37 +123,71 @@ def _compact(name: str, values: Array) -> Array:
     return values.astype(np.float64 if name in _DOUBLES else np.float32) if values.dtype.kind == "f" else values
 
 
+def _survey_rows(states: States, model: Model, survey: Survey, external: ExternalTables) -> Catalog:
+    matches = external.columns(states.summaries["ra"], states.summaries["dec"])
+    summaries = with_context(states.summaries, matches)
+    quantities = model.quantities(summaries["measures"], summaries, survey)
+    scores = model.score(quantities)
+    for name, field in (("W1", "w1"), ("W2", "w2"), *((name, name) for name in ("parallax_sigmas", "motion_sigmas"))):
+        matches[name] = np.where(np.isnan(matches[name]) & (summaries[field] > 0), summaries[field], matches[name])
+    columns = quantities | matches | _photometry(states, survey) | _classification(model.classifier, scores)
+    columns |= _redshifts(model.redshifts, quantities, matches) | kind_columns(scores)
+    is_candidate = columns["candidate_label"] == 1
+    columns |= _changes(states, (is_candidate | np.isfinite(summaries["announced"])) & ~scores.vetoed, survey)
+    wise_cut = cuts.wise_cut(quantities["dereddened_i"], matches["W1"], matches["W2"])
+    white_dwarf_cut = cuts.white_dwarf_cut(quantities["g_r"], quantities["r_i"])
+    columns |= {
+        "id": np.array(states.ids, object),
+        "WISEcut_label": wise_cut,
+        "WDcut_label": white_dwarf_cut,
+        "good_candidate": is_candidate & (wise_cut != 1) & (white_dwarf_cut != 1),
+        "last_mjd": np.where(summaries["mjd"] > 0, summaries["mjd"], np.nan),
+        "flags": joined_names(list(FLAGS), flag_matrix(quantities, scores, model.classifier)),
+        "survey": np.full(len(summaries), survey.name, object),
+        "model_id": np.full(len(summaries), model.id, object),
+    }
+    return {name: _compact(name, columns[name]) for name in COLUMNS if name in columns}
+
+
+def by_survey(names: list[str], work: Callable[[str, Array], Catalog]) -> Catalog:
+    """The columns that `work` gives for each survey's rows, in the order of the rows."""
+    distinct = list(dict.fromkeys(names)) or ["sdss"]
+    members = [np.flatnonzero(np.array(names, str) == name) for name in distinct]
+    parts = [work(name, rows) for name, rows in zip(distinct, members, strict=True)]
+    return parts[0] if len(parts) == 1 else select(join(parts), np.argsort(np.concatenate(members)))
+
+
 def catalog_rows(
     states: States, model: Model, known: dict[str, Survey], external: ExternalTables | None = None
 ) -> Catalog:
-    summaries = states.summaries
-    surveys = [known[name] for name in states.survey_names]
-    quantities = model.quantities(summaries["measures"], summaries, surveys)
-    scores = model.classifier.score(quantities)
-    matches = (external or ExternalTables()).columns(summaries["ra"], summaries["dec"])
-    columns = quantities | matches | _photometry(states, surveys) | _classification(model.classifier, scores)
-    columns |= _redshifts(model.redshifts, quantities, matches)
-    columns |= {name: summaries[name] for name in ("ra", "dec", "simulated")}
-    columns |= {
-        "id": np.array(states.ids, object),
-        "WISEcut_label": cuts.wise_cut(quantities["dereddened_i"], matches["W1"], matches["W2"]),
-        "WDcut_label": cuts.white_dwarf_cut(quantities["g_r"], quantities["r_i"]),
-        "last_mjd": np.where(summaries["mjd"] > 0, summaries["mjd"], np.nan),
-        "flags": _joined_names(list(FLAGS), flag_matrix(quantities, scores)),
-        "survey": np.array([survey.name for survey in surveys], object),
-        "model_id": np.full(len(surveys), model.id, object),
-    }
-    return {name: _compact(name, columns[name]) for name in COLUMNS if name in columns}
+    states, tables = states.measured(known), external or ExternalTables()
+    return by_survey(
+        states.survey_names,
+        lambda name, rows: _survey_rows(states.take(rows), model.for_survey(name), known[name], tables),
+    )
+
+
+def flag_neighbours(catalog: Catalog) -> Catalog:
+    """Two ids of one survey within an arcsecond are probably one source, whose light curve is split."""
+    for survey in set(catalog["survey"]):
+        rows = np.flatnonzero(catalog["survey"] == survey)
+        for row in rows[have_neighbours(catalog["ra"][rows], catalog["dec"][rows], 1 / 3600)]:
+            catalog["flags"][row] = f"{catalog['flags'][row]} {NEIGHBOUR_FLAG}".strip()
+    return catalog
+
+
+def joined_pages(parts: list[Catalog]) -> Catalog:
+    """In order of id. The pages are emptied on the way, to save memory."""
+    order = np.argsort(np.concatenate([part["id"] for part in parts]), kind="stable")
+    return flag_neighbours({name: np.concatenate([part.pop(name) for part in parts])[order] for name in list(parts[0])})
 
 
 def load_kernels(model: Model) -> None:
     """Compile the kernels of a catalog, or read them from the cache, ahead of need."""
     stage = model.classifier.stages[-1]
-    times = np.arange(10.0)
     stage.densities[0].log_density(stage.quasars[:1].astype(float))
-    catalog_rows(States.unpack([], []), model, {})
+    catalog_rows(States.unpack([], []), model, built_in_surveys())
     quantiles(np.zeros((0, 1), np.float32))
-    structure_errors(times, times, times + 1, 1.0, 0.5)
 
 
 def build_catalog(
@@ -140,6 +206,9 @@ def build_catalog(
         on_rows(len(page.ids))
         return {name: values for name, values in rows.items() if vectors or values.ndim == 1}
 
-    parts = [rows_of(page) for page in deployment.pages()] or [rows_of(States.unpack([], []))]
-    order = np.argsort(np.concatenate([part["id"] for part in parts]), kind="stable")
-    return {name: np.concatenate([part.pop(name) for part in parts])[order] for name in list(parts[0])}
+    def rows_in(partition: PartitionStore) -> list[Catalog]:
+        return [rows_of(page) for page in partition.pages()]
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:  # the kernels release the interpreter's lock
+        parts = [part for pages in pool.map(rows_in, deployment.partitions()) for part in pages]
+    return joined_pages(parts or [rows_of(States.unpack([], []))])

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from qsostream.model.features import COLOURS
-from qsostream.model.flags import FLAGS
+from qsostream.model.flags import FLAGS, NEIGHBOUR_FLAG
+from qsostream.model.second_stage import KINDS
 from qsostream.science.points import BANDS, SDSS_BANDS
 from qsostream.science.redshift import Z_GRID, Z_STEP
 from qsostream.surveys.external import SPECTRA_EXTRAS, SPECTRA_TEXTS
@@ -33,7 +34,7 @@ _GRID = f"probability in {len(Z_GRID)} bins of {Z_STEP}, centred from {Z_GRID[0]
 _WALKS = ("g", "r", "gri")
 _BINS = "in each of 18 redshift bins from 0.4 to 4.0"
 
-TEXT_COLUMNS = ("id", *SPECTRA_TEXTS, "features", "flags", "survey", "model_id")
+TEXT_COLUMNS = ("id", *SPECTRA_TEXTS, "looks_like", "change_kind", "features", "flags", "survey", "model_id")
 COLUMNS: dict[str, Column] = {
     "id": Column("", "The object's id in its survey"),
     "ra": Column("deg", "Right ascension, J2000"),
@@ -88,8 +89,19 @@ COLUMNS: dict[str, Column] = {
     "baseline": Column("d", "The time that those epochs span"),
     "last_mjd": Column("d", "The newest observing time seen"),
     "features": Column("", "The features that the score used"),
-    "flags": Column("", f"Any of {', '.join(FLAGS)}"),
+    "flags": Column("", f"Any of {', '.join([*FLAGS, NEIGHBOUR_FLAG])}"),
     "survey": Column("", "The survey's profile"),
     "simulated": Column("", "1 if the object is simulated, otherwise 0"),
     "model_id": Column("", "The model that scored it"),
+    "good_candidate": Column("", "1 for a candidate that neither the WISE cut nor the white-dwarf cut removes"),
+    "looks_like": Column("", "The likeliest kind if it is not a quasar: steady, variable_star or transient"),
+    **_each(KINDS[1:], "{}_prob", "", "Probability of the kind {}; the three and qso_prob sum to 1"),
+    "parallax_sigmas": Column("", "Gaia's parallax over its error"),
+    "motion_sigmas": Column("", "Gaia's proper motion over its error"),
+    "n_changes": Column("", "Flares, fades and changes of state in the light curve of a present or former candidate"),
+    "change_kind": Column("", "The latest of them: flare, fade or state_change"),
+    "change_mjd": Column("d", "The night on which it could first be told"),
+    "change_onset_mjd": Column("d", "The first night of its departure"),
+    "change_size": Column("mag", "Its size on that night; positive for a brightening"),
+    "change_significance": Column("", "That size over the scatter of the past"),
 }

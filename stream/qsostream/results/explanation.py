@@ -1,5 +1,6 @@
 """One object: its verdict in words, or exactly why it has none."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,29 +13,48 @@ from qsostream.model.file import Model
 from qsostream.model.flags import FLAGS
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.state.objects import States
-from qsostream.results.catalog import catalog_rows
+from qsostream.results.catalog import catalog_rows, changes_in
+from qsostream.science.changes import KINDS
 from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, OUTLIER, PHOTOMETRY_CUTS, flag_outliers
 from qsostream.science.compiled import Array, Points
 from qsostream.science.measures import MIN_FIT_EPOCHS
-from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, BANDS, HIGH_AIRMASS
+from qsostream.science.points import (
+    BAD_PHOTOMETRY,
+    BAD_SEEING,
+    BANDS,
+    CONDEMNED,
+    HIGH_AIRMASS,
+    NO_MAGNITUDE,
+    band_names,
+)
+from qsostream.science.seeing import remove_seeing_trend
 from qsostream.science.sky import separation
 from qsostream.surveys.profile import Survey
 
-_CUT_NAMES = {BAD_PHOTOMETRY: "flagged", BAD_SEEING: "seeing", HIGH_AIRMASS: "airmass"}
+_CUT_NAMES = {BAD_PHOTOMETRY | CONDEMNED: "flagged", BAD_SEEING: "seeing", HIGH_AIRMASS: "airmass"}
+_KIND_NAMES = {"steady": "a steady source", "variable_star": "a variable star", "transient": "a transient"}
 
 
 def flagged_bands(points: Points) -> dict[str, tuple[Array, Array]]:
-    """Each band that has points: the points, and the verdict on each."""
+    """Each band that has points: the points, and the verdict on each. A flux too low to plot is left out."""
     bands = {band: points.compress(points["band"] == number) for number, band in enumerate(BANDS)}
+    for in_band in bands.values():
+        remove_seeing_trend(in_band)
+    bands = {band: in_band.compress(in_band["flags"] & NO_MAGNITUDE == 0) for band, in_band in bands.items()}
     return {band: (in_band, flag_outliers(in_band, PHOTOMETRY_CUTS)) for band, in_band in bands.items() if len(in_band)}
 
 
-def _rejections(points: Points, verdicts: Array) -> str:
-    counts, remaining = {}, points["flags"]
+def cut_counts(flags: Array) -> dict[str, int]:
+    """How many points each cut removes. A point counts under its first."""
+    counts = {}
     for flag, name in _CUT_NAMES.items():
-        counts[name] = np.count_nonzero(remaining & flag)
-        remaining = remaining[remaining & flag == 0]
-    counts["outlier"] = np.count_nonzero(verdicts == OUTLIER)
+        counts[name] = int(np.count_nonzero(flags & flag))
+        flags = flags[flags & flag == 0]
+    return counts
+
+
+def _rejections(points: Points, verdicts: Array) -> str:
+    counts = cut_counts(points["flags"]) | {"outlier": np.count_nonzero(verdicts == OUTLIER)}
     return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
 
 
@@ -57,10 +77,13 @@ class Explanation:
     surveys: dict[str, Survey]
 
     def __post_init__(self) -> None:
+        self.state = self.state.measured(self.surveys)
         catalog = catalog_rows(self.state, self.model, self.surveys)
         self.row: dict[str, Any] = {name: values[0] for name, values in catalog.items()}
         self.bands = flagged_bands(self.state.curves.points)
         self.survey = self.surveys[self.row["survey"]]
+        self.model = self.model.for_survey(self.survey.name)
+        self.changes = changes_in(self.state, 0, self.survey)[: self.row["n_changes"]]
 
     def _why_unscored(self) -> str:
         needed = [band for band in fitted_bands_needed(self.model.classifier.features) if band in self.survey.bands]
@@ -71,12 +94,27 @@ class Explanation:
             return f"its good visits ({have}) fall on fewer than {MIN_FIT_EPOCHS} nights"
         return f"it needs {MIN_GOOD_POINTS} good epochs in {' or '.join(needed)}, and has {have}"
 
+    def _why_not(self) -> str:
+        flags = self.row["flags"].split()
+        if vetoes := [FLAGS[flag] for flag in flags if FLAGS[flag].startswith("vetoed")]:
+            return f", {vetoes[0]}"
+        if "unusual" in flags:
+            return ", unlike any training object"
+        return f", looks like {_KIND_NAMES[kind]}" if (kind := self.row["looks_like"]) else ""
+
+    def _change_lines(self) -> Iterator[str]:
+        for change in self.changes:
+            size, sigmas, onset, bands = change["departure"].tolist()
+            how = f"{abs(size):.2f} mag {'brighter' if size > 0 else 'fainter'} in {''.join(band_names(bands))}"
+            kind = KINDS[change["kind"]].replace("_", " ")
+            yield f"{kind} at MJD {change['mjd']:.1f}: {how}, {sigmas:.0f}σ, from MJD {onset:.1f}"
+
     def verdict(self) -> str:
         row = self.row
         if np.isnan(row["qso_prob"]):
             return f"No verdict yet: {self._why_unscored()}"
         if not row["candidate_label"]:
-            return f"Not a candidate: probability {row['qso_prob']:.3f}"
+            return f"Not a candidate: probability {row['qso_prob']:.3f}{self._why_not()}"
         verdict = f"Quasar candidate: probability {row['qso_prob']:.3f}"
         if row["qso_prob"] <= THRESHOLD:
             verdict += f" ({row['qso_prob_max']:.3f} in the bin at z = {row['qso_prob_max_bin']:.1f})"
@@ -103,6 +141,9 @@ class Explanation:
         if np.isfinite(row["drw_tau_gri"]):
             walk = (row[f"drw_{name}_gri"] for name in ("tau", "sigma", "evidence"))
             facts["Random walk"] = "τ {:.0f} d, σ {:.3f} mag/√yr, ln evidence {:+.1f}".format(*walk)
+        if row["looks_like"]:
+            facts["Otherwise"] = ", ".join(f"{name} {row[kind + '_prob']:.3f}" for kind, name in _KIND_NAMES.items())
+        facts["Changes"] = "\n".join(self._change_lines())
         facts["Flags"] = "\n".join(f"{flag}: {FLAGS[flag]}" for flag in row["flags"].split())
         return {name: text for name, text in facts.items() if text}
 

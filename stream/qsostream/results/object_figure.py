@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from qsostream.model.candidacy import RETRACT_BELOW, THRESHOLD
 from qsostream.results.explanation import Explanation
 from qsostream.results.figures import ACCENT, BAND_COLOURS, MUTED, OTHER, QUASAR, legend, panels, say_instead
+from qsostream.science.changes import KINDS
 from qsostream.science.cleaning import GOOD, REFRACTION_CUTS, flag_outliers, good_epochs
 from qsostream.science.measures import measure_nightly
 from qsostream.science.pairs import YEAR, make_pairs
@@ -32,6 +32,12 @@ def _light_curves(axes: Any, found: Explanation) -> None:
         axes.errorbar(times[good], mags[good], points["err"][good], fmt="o", ms=2.5, lw=0.5, color=colour, label=band)
         axes.plot(times[~good], mags[~good], "x", ms=5, mew=0.9, color=colour)
     axes.plot([], [], "x", color=MUTED, label="rejected")
+    for change in found.changes:
+        axes.axvline(change["mjd"], color=ACCENT, lw=0.8, ls="--")
+        label = f" {KINDS[change['kind']].replace('_', ' ')}"
+        axes.text(
+            change["mjd"], 0.98, label, color=ACCENT, size="small", va="top", transform=axes.get_xaxis_transform()
+        )
     axes.invert_yaxis()
     axes.set(xlabel="MJD", ylabel="magnitude")
     legend(axes, ncols=7, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -87,9 +93,10 @@ def _history(axes: Any, found: Explanation) -> None:
         say_instead(axes, "not scored yet")
         return
     measures, owners, times = measure_nightly(found.state.curves, found.survey.rules)
-    quantities = found.model.quantities(measures, found.state.summaries[owners], [found.survey] * len(owners))
-    axes.axhspan(RETRACT_BELOW, THRESHOLD, color=MUTED, alpha=0.15, lw=0, label="no change of status")
-    axes.step(times, found.model.classifier.score(quantities).probability, ".-", where="post", color=QUASAR)
+    quantities = found.model.quantities(measures, found.state.summaries[owners], found.survey)
+    rule = found.model.classifier.candidacy
+    axes.axhspan(rule.retract_below, rule.announce_above, color=MUTED, alpha=0.1, lw=0, label="no change of status")
+    axes.step(times, found.model.score(quantities).probability, ".-", where="post", color=QUASAR)
     axes.set(ylim=(-0.03, 1.03))
     axes.locator_params(axis="x", nbins=5)
     legend(axes)

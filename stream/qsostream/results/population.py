@@ -21,6 +21,7 @@ from qsostream.science.luminosity import (
     surveyed_volumes,
 )
 from qsostream.science.sky import SkyIndex, matched
+from qsostream.surveys.external import redshift_column
 from qsostream.training.evaluation import Rows
 
 COUNT_STEP = 0.25  # mag
@@ -38,7 +39,7 @@ class KnownQuasars:
 
 
 def _known_columns(frame: Frame) -> dict[str, Array]:
-    column = frame.first_of("redshift", "z")
+    column = redshift_column(frame)
     frame.require("ra", "dec", column)
     ra, dec = frame.positions()
     i = frame.numbers(frame.first_of("i", "i_mag", "psfMag_i"))

@@ -3,18 +3,20 @@
 import numpy as np
 
 from qsostream.science.compiled import Array, Points, Struct, kernel
-from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, HIGH_AIRMASS, MAG_STEPS
+from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, CONDEMNED, HIGH_AIRMASS, MAG_STEPS, NO_MAGNITUDE
+from qsostream.science.statistics import median
 
 MIN_MJD = 40_000  # the year 1968: anything earlier is a sentinel
 MIN_GOOD_POINTS = 10
 WINDOW_HALF_WIDTH = 25.0  # days
 WINDOW_STEP = 5.0  # days
 OUTLIER_LIMIT = 0.25  # mag
+_CROWD = 16  # points that share a window, from which one median costs less than a count for each
 _NOISY_ERROR = 0.1  # mag
 
 GOOD, OUTLIER, EXCLUDED = range(3)
-PHOTOMETRY_CUTS = BAD_PHOTOMETRY | BAD_SEEING | HIGH_AIRMASS
-REFRACTION_CUTS = BAD_PHOTOMETRY | BAD_SEEING
+REFRACTION_CUTS = BAD_PHOTOMETRY | CONDEMNED | BAD_SEEING | NO_MAGNITUDE
+PHOTOMETRY_CUTS = REFRACTION_CUTS | HIGH_AIRMASS
 
 
 def is_magnitude(values: Array) -> Array:
@@ -64,6 +66,7 @@ def flag_outliers(band: Points, cuts: int) -> Array:
             faintest = max(faintest, mags[count])
             count += 1
     first = last = 0
+    crowded_centre = crowd_median = np.nan
     for k in range(count):
         if mags[k] - brightest <= OUTLIER_LIMIT and faintest - mags[k] <= OUTLIER_LIMIT:
             continue
@@ -72,7 +75,13 @@ def flag_outliers(band: Points, cuts: int) -> Array:
             first += 1
         while last < count and times[last] <= centre + WINDOW_HALF_WIDTH:
             last += 1
-        if _far_from_median(mags[first:last], mags[k]):
+        if centre != crowded_centre and k + _CROWD < count and times[k + _CROWD] < centre + WINDOW_STEP / 2:
+            crowded_centre, crowd_median = centre, median(mags[first:last].copy())
+        if (
+            abs(mags[k] - crowd_median) > OUTLIER_LIMIT
+            if centre == crowded_centre
+            else _far_from_median(mags[first:last], mags[k])
+        ):
             verdicts[indices[k]] = OUTLIER
     return verdicts
 

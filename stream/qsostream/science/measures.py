@@ -1,34 +1,50 @@
 """Everything measured from a light curve, kept current as points arrive.
 
-The measures are a function of the set of points alone, bit for bit.
+The measures are a function of the set of points alone, bit for bit. Counts, means and departures use every point.
+The fits of a long band leave out its newest few, so that most arrivals find them already made.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.cleaning import GOOD, PHOTOMETRY_CUTS, flag_outliers, good_epochs, unflag_noisy_outliers
+from qsostream.science.changes import DEPARTURE, measure_departures
+from qsostream.science.cleaning import GOOD, OUTLIER, PHOTOMETRY_CUTS, flag_outliers, good_epochs, unflag_noisy_outliers
 from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel
 from qsostream.science.curves import Curves
 from qsostream.science.merging import merge_bands
-from qsostream.science.photometry import coadd, largest_swing, pick_single_epoch
-from qsostream.science.points import BAND_COUNT, POINT, G, R, digest_points, insert_point
+from qsostream.science.photometry import coadd, largest_swing, mean_flux, pick_single_epoch
+from qsostream.science.points import BAND_COUNT, NO_MAGNITUDE, POINT, G, I, R, digest_points, insert_point
 from qsostream.science.random_walk import fit_random_walk
 from qsostream.science.refraction import fit_slope
+from qsostream.science.seeing import remove_seeing_trend
+from qsostream.science.shape import MIN_NIGHTS, SHAPES, measure_shape, nightly_flicker
 from qsostream.science.structure import fit_structure
 
 MAX_POINTS = 1000  # a band keeps its newest points
 MIN_FIT_EPOCHS = 3  # nights, where a survey merges visits
-MERGED = BAND_COUNT  # an object has a row of measures for each band, and this one for g, r and i merged
+EXACT_EPOCHS = 150  # up to here, a band's fits use every point
+_FITS_A_LENGTH = 100  # beyond it, they leave out less than one point in this many
 
-_VALUES = (
-    *("baseline", "mag", "mag_err", "single_mag", "single_err", "A", "gamma"),
-    *("drw_tau", "drw_sigma", "drw_evidence", "slope", "slope_err", "swing"),
+_COUNTS = ("stored", "good", "outliers", "epochs", "fitted")
+_BY_BAND = (
+    *("baseline", "mag", "mag_err", "single_mag", "single_err", "seeing_slope"),
+    *("A", "gamma", "slope", "slope_err", "swing", "fitted_mag"),
 )
+_MERGED = ("drw_tau", "drw_sigma", "drw_evidence")  # of g, r and i together, as are the shape and the departures
 MEASURES = np.dtype(
-    [("digest", "<u8"), ("stored", "<u2"), ("good", "<u2"), ("epochs", "<u2"), *((v, "<f4") for v in _VALUES)]
+    [
+        *((name, "<u8", BAND_COUNT) for name in ("digest", "fitted_digest")),
+        *((name, "<f4", BAND_COUNT) for name in _BY_BAND),
+        *((name, "<f4") for name in _MERGED),
+        ("shape", [(name, "<f4") for name in SHAPES]),
+        *((name, "<u2", BAND_COUNT) for name in _COUNTS),
+        ("quick", DEPARTURE),
+        ("slow", DEPARTURE),
+    ]
 )
-UNMEASURED = np.array([(0, 0, 0, 0, *[np.nan] * len(_VALUES))] * (MERGED + 1), MEASURES)
+UNMEASURED = np.zeros(1, MEASURES)
+UNMEASURED[[*_BY_BAND, *_MERGED]] = UNMEASURED["shape"] = np.nan
 UNMEASURED.flags.writeable = False
 
 # How a survey wants its points treated.
@@ -44,37 +60,99 @@ RULES = np.dtype(
 )
 
 
+class _Bands(NamedTuple):
+    """Room for one object, with a row a band."""
+
+    points: Points
+    corrected: Points  # for the seeing
+    verdicts: Array
+    fitted_verdicts: Array  # of the points that the fits use, judged without the rest
+
+
 @kernel
-def _measure_band(points: Points, verdicts: Array, band: int, rules: Struct, out: Struct) -> None:
-    times, mags, errs = good_epochs(points, verdicts, rules)
-    good = 0
+def _mean_magnitude(points: Points, verdicts: Array, band: int, rules: Struct) -> tuple[float, float]:
+    for point in points:
+        if point["flags"] & PHOTOMETRY_CUTS == NO_MAGNITUDE:
+            return mean_flux(points)
+    _, mags, errs = good_epochs(points, unflag_noisy_outliers(points, verdicts), rules)
+    return coadd(mags, errs, rules["softening"][band]) if len(mags) else (np.nan, np.nan)
+
+
+@kernel
+def _flag_into(points: Points, verdicts: Array) -> None:
+    flagged = flag_outliers(points, i64(PHOTOMETRY_CUTS))
     for k in range(len(points)):
-        good += verdicts[k] == GOOD
-    out["digest"] = digest_points(points)
-    out["good"] = good
-    out["epochs"] = len(times)
-    out["baseline"] = out["mag"] = out["mag_err"] = out["A"] = out["gamma"] = np.nan
-    if good:
-        out["baseline"] = times[-1] - times[0]
-    _, mean_mags, mean_errs = good_epochs(points, unflag_noisy_outliers(points, verdicts), rules)
-    if len(mean_mags):
-        out["mag"], out["mag_err"] = coadd(mean_mags, mean_errs, rules["softening"][band])
-    if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
-        out["A"], out["gamma"] = fit_structure(times, mags, errs)
-    if band in (G, R):
-        out["swing"] = largest_swing(points, verdicts)
-    if band <= G:
-        out["slope"], out["slope_err"] = fit_slope(points, rules["min_top_airmass"])
+        verdicts[k] = flagged[k]
 
 
 @kernel
-def _measure_merged(points: Points, verdicts: Array, bands: Array, rules: Struct) -> None:
-    out = bands[MERGED]
+def _measure_band(bands: _Bands, band: int, is_stale: bool, rules: Struct, out: Struct) -> bool:
+    """Flag a band's outliers, and measure it if it is stale. Returns whether its fits were made anew."""
+    count = i64(out["stored"][band])
+    points, verdicts = bands.corrected[band, :count], bands.verdicts[band, :count]
+    for k in range(count):
+        points[k] = bands.points[band, k]
+    seeing_slope = remove_seeing_trend(points)
+    _flag_into(points, verdicts)
+    if not is_stale:
+        return False
+    times, mags, errs = good_epochs(points, verdicts, rules)
+    good = outliers = 0
+    for verdict in verdicts:
+        good += verdict == GOOD
+        outliers += verdict == OUTLIER
+    digest = out["digest"][band] = digest_points(bands.points[band, :count])
+    out["good"][band], out["outliers"][band], out["epochs"][band] = good, outliers, len(times)
+    out["baseline"][band] = times[-1] - times[0] if good else np.nan
+    out["seeing_slope"][band] = seeing_slope
+    mean, out["mag_err"][band] = _mean_magnitude(points, verdicts, band, rules)
+    out["mag"][band] = mean
+    if len(times) > EXACT_EPOCHS:
+        points = points[: count - count % (count // _FITS_A_LENGTH + 1)]
+    if len(points) < count or seeing_slope != 0:
+        digest = digest_points(points)
+    if digest == out["fitted_digest"][band]:
+        return False
+    if len(points) < count:
+        verdicts = flag_outliers(points, i64(PHOTOMETRY_CUTS))
+        times, mags, errs = good_epochs(points, verdicts, rules)
+        mean = _mean_magnitude(points, verdicts, band, rules)[0]
+    out["fitted"][band], out["fitted_digest"][band], out["fitted_mag"][band] = len(points), digest, mean
+    out["A"][band] = out["gamma"][band] = np.nan
+    if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
+        out["A"][band], out["gamma"][band] = fit_structure(times, mags, errs)
+    if band in (G, R):
+        out["swing"][band] = largest_swing(points, verdicts)
+    if band <= G:
+        out["slope"][band], out["slope_err"][band] = fit_slope(points, rules["min_top_airmass"])
+    return True
+
+
+@kernel
+def _measure_merged(bands: _Bands, refit: bool, rules: Struct, unmeasured: Struct, out: Struct) -> None:
+    points, noon = bands.corrected, rules["noon"]
+    has_fit = not (np.isnan(out["A"][G]) and np.isnan(out["A"][R]))
+    nights = merge_bands(points, bands.verdicts, i64(OUTLIER), out["stored"], out["mag"], noon)
+    measure_departures(nights, len(nights.times), out["quick"], out["slow"])
+    if not refit:
+        return
+    verdicts, counts, means = bands.verdicts, out["fitted"], out["fitted_mag"]
+    if counts[G] < out["stored"][G] or counts[R] < out["stored"][R] or counts[I] < out["stored"][I]:
+        verdicts = bands.fitted_verdicts
+        for band in range(G, I + 1):
+            _flag_into(points[band, : counts[band]], verdicts[band])
+        nights = merge_bands(points, verdicts, i64(OUTLIER), counts, means, noon)
+    out["shape"] = unmeasured["shape"]
+    if has_fit and len(nights.times) >= MIN_NIGHTS:
+        measure_shape(nights, out["shape"])
+        out["shape"]["nightly_flicker"] = nightly_flicker(points, verdicts, counts)
     out["drw_tau"] = out["drw_sigma"] = out["drw_evidence"] = np.nan
-    if not (np.isnan(bands[G]["A"]) and np.isnan(bands[R]["A"])):
-        times, mags, errs = merge_bands(points, verdicts, bands, rules["noon"])
-        if len(times) >= MIN_FIT_EPOCHS:
-            out["drw_tau"], out["drw_sigma"], out["drw_evidence"] = fit_random_walk(times, mags, errs)
+    if has_fit:
+        nights = merge_bands(points, verdicts, i64(GOOD), counts, means, noon)
+        if len(nights.times) >= MIN_FIT_EPOCHS:
+            out["drw_tau"], out["drw_sigma"], out["drw_evidence"] = fit_random_walk(
+                nights.times, nights.mags, nights.errs
+            )
 
 
 @kernel
@@ -85,51 +163,48 @@ def _advance(
     arrivals: Curves,
     firsts: Array,
     wanted: Array,
-    merged: Curves,
-    history: Measures,
-    changed: Array,
+    bands: _Bands,
+    unmeasured: Measures,
+    result: "Advance",
 ) -> None:
-    points = np.empty((BAND_COUNT, MAX_POINTS), POINT)
-    verdicts = np.empty((BAND_COUNT, MAX_POINTS), np.uint8)
-    stale = np.empty(BAND_COUNT, np.bool_)
+    stale, flagged = np.empty(BAND_COUNT, np.uint8), np.empty(BAND_COUNT, np.uint8)
     for item in range(len(measures)):
-        bands = measures[item]
+        out = measures[item]
+        counts = out["stored"]
         for band in range(BAND_COUNT):
-            bands[band]["stored"], stale[band] = 0, False
+            counts[band] = stale[band] = flagged[band] = 0
         for point in stored.points[stored.starts[item] : stored.starts[item + 1]]:
-            points[point["band"], bands[point["band"]]["stored"]] = point
-            bands[point["band"]]["stored"] += 1
+            band = point["band"]
+            bands.points[band, counts[band]] = point
+            counts[band] += 1
+            stale[band] = out["fitted"][band] == 0  # as it is in a state of an earlier format
         for arrival in range(firsts[item], firsts[item + 1]):
             for point in arrivals.points[arrivals.starts[arrival] : arrivals.starts[arrival + 1]]:
                 band = point["band"]
-                bands[band]["stored"], news = insert_point(points[band], i64(bands[band]["stored"]), point)
+                counts[band], news = insert_point(bands.points[band], i64(counts[band]), point)
                 stale[band] |= news
-                changed[arrival] |= news
+                result.changed[arrival] |= news
             if not wanted[arrival]:
                 continue
+            refit = np.bool_(False)
             for band in range(BAND_COUNT):
-                in_band = points[band, : bands[band]["stored"]]
-                judged = flag_outliers(in_band, i64(PHOTOMETRY_CUTS))
-                for k in range(len(in_band)):
-                    verdicts[band, k] = judged[k]
-                if stale[band]:
-                    _measure_band(in_band, judged, band, rules[item], bands[band])
-                    stale[band] = False
-            pick_single_epoch(points, verdicts, bands)
-            _measure_merged(points, verdicts, bands, rules[item])
-            for band in range(MERGED + 1):
-                history[arrival, band] = bands[band]
-        end = merged.starts[item]
+                if counts[band] and (stale[band] or not flagged[band]):
+                    refit |= _measure_band(bands, band, stale[band] != 0, rules[item], out) and G <= band <= I
+                    stale[band], flagged[band] = 0, 1
+            pick_single_epoch(bands.corrected, bands.verdicts, out)
+            _measure_merged(bands, refit, rules[item], unmeasured[0], out)
+            result.history[arrival] = out
+        end = result.curves.starts[item]
         for band in range(BAND_COUNT):
-            for k in range(bands[band]["stored"]):
-                merged.points[end] = points[band, k]
+            for k in range(counts[band]):
+                result.curves.points[end] = bands.points[band, k]
                 end += 1
-        merged.starts[item + 1] = end
+        result.curves.starts[item + 1] = end
 
 
 class Advance(NamedTuple):
     curves: Curves  # each object's points after its last arrival
-    history: Measures  # the measures after each wanted arrival, by band
+    history: Measures  # the measures after each wanted arrival
     changed: Array  # whether each arrival changed a point
 
 
@@ -141,12 +216,15 @@ def advance(
     Object k owns arrivals `firsts[k]` to `firsts[k + 1]`, and its last one must be wanted.
     """
     merged = Curves(np.empty(len(stored.points) + len(arrivals.points), POINT), np.zeros_like(stored.starts))
-    history = np.zeros((len(wanted), MERGED + 1), MEASURES)
+    history = np.zeros(len(wanted), MEASURES)
     changed = np.zeros(len(wanted), bool)
     # Numba compiles again for read-only arrays, such as those that view bytes.
     stored = Curves(np.require(stored.points, requirements=("C", "W")), stored.starts)
     arrivals = Curves(np.require(arrivals.points, requirements=("C", "W")), arrivals.starts)
-    _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, merged, history, changed)
+    room = (BAND_COUNT, MAX_POINTS)
+    bands = _Bands(np.empty(room, POINT), np.empty(room, POINT), np.empty(room, np.uint8), np.empty(room, np.uint8))
+    result = Advance(merged, history, changed)
+    _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, bands, UNMEASURED, result)
     return Advance(Curves(merged.points[: merged.starts[-1]], merged.starts), history, changed)
 
 
@@ -154,7 +232,7 @@ def _from_nothing(arrivals: Curves, firsts: Array, rules: Rules) -> Advance:
     count = len(firsts) - 1
     wanted = np.ones(len(arrivals.starts) - 1, bool)
     nothing = Curves(np.empty(0, POINT), np.zeros(count + 1, np.int64))
-    return advance(nothing, np.tile(UNMEASURED, (count, 1)), np.resize(rules, count), arrivals, firsts, wanted)
+    return advance(nothing, UNMEASURED.repeat(count), np.resize(rules, count), arrivals, firsts, wanted)
 
 
 def measure_nightly(curves: Curves, rules: Rules) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""A small neural network whose output is a PDF over redshift.
+"""A small neural network, for PDFs over redshift and for the second stage of the classifier.
 
 It runs a row at a time in a kernel, because a BLAS product rounds differently with the batch size.
 """
@@ -61,13 +61,16 @@ class Network:
 
     def encode(self, features: Array) -> Array:
         """Scaled features, and a switch for each that is missing. Training hides features at random, so
-        the network learns the density given only those that are present."""
+        the network learns its answer given only those that are present."""
         missing = np.isnan(features)
         scaled = np.where(missing, 0, 2 * np.arcsinh((features - self.centres) / self.scales / 2))
         return np.hstack([scaled, missing]).astype(np.float32, order="C")
 
-    def pdfs(self, features: Array) -> Array:
-        values = self.encode(features)
+    def logits(self, encoded: Array) -> Array:
+        values = encoded
         for depth, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True), 1):
             values = _layer(values, weights, biases, f32(0 if depth < len(self.weights) else -1e30))
-        return _softmax(values, len(Z_GRID))
+        return values
+
+    def pdfs(self, features: Array) -> Array:
+        return _softmax(self.logits(self.encode(features)), len(Z_GRID))

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from qsostream.science.cleaning import EXCLUDED, GOOD
-from qsostream.science.compiled import Array, Measures, Points, f32, fast_exp, fast_log, kernel, vector_kernel
-from qsostream.science.points import BAND_COUNT, MAG_STEPS, R
+from qsostream.science.cleaning import EXCLUDED, GOOD, PHOTOMETRY_CUTS
+from qsostream.science.compiled import Array, Points, Struct, f32, fast_exp, fast_log, kernel, vector_kernel
+from qsostream.science.points import BAND_COUNT, MAG_STEPS, NO_MAGNITUDE, R
 
 EXTINCTION = np.array([5.155, 3.793, 2.751, 2.086, 1.479])  # A / E(B-V) in ugriz, Schlegel et al. (1998)
 SDSS_SOFTENING = np.array([1.4e-10, 0.9e-10, 1.2e-10, 1.8e-10, 7.4e-10])  # asinh b, in maggies
@@ -63,12 +63,35 @@ def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
 
 
 @kernel
+def mean_flux(band: Points) -> tuple[float, float]:
+    """The mean magnitude and its error, for a band in which some fluxes are too low for a magnitude.
+
+    Leaving those out would bias the mean bright. It is an asinh magnitude, softened by the mean's own error.
+    """
+    total = weights = 0.0
+    for point in band:
+        if not point["flags"] & PHOTOMETRY_CUTS & ~NO_MAGNITUDE:
+            flux = math.exp(-POGSON * point["mag"] / MAG_STEPS)
+            error = flux
+            if point["flags"] & NO_MAGNITUDE:
+                flux *= point["err"]
+            else:
+                error *= POGSON * point["err"]
+            total += flux / error**2
+            weights += 1 / error**2
+    mean, error = total / weights, 1 / math.sqrt(weights)
+    steepness = math.hypot(mean, 2 * error)
+    return -math.log(max((mean + steepness) / 2, 1e-15)) / POGSON, error / steepness / POGSON
+
+
+@kernel
 def largest_swing(band: Points, verdicts: Array) -> float:
     """The largest sure change within 100 days, in magnitudes. Outliers count if two in a row agree."""
     times = np.empty(len(band))
     brightest = np.empty(len(band))
     faintest = np.empty(len(band))
     count, swing, bright, faint = 0, 0.0, -np.inf, np.inf
+    oldest = top = bottom = 1  # the window's first pair of points, its brightest and its faintest
     for k in range(len(band)):
         if verdicts[k] == EXCLUDED:
             continue
@@ -77,10 +100,17 @@ def largest_swing(band: Points, verdicts: Array) -> float:
         times[count] = band[k]["mjd"]
         brightest[count] = max(mag + margin, bright)
         faintest[count] = min(mag - margin, faint)
-        bright, faint, earlier = mag + margin, mag - margin, count - 1
-        while earlier > 0 and times[count] - times[earlier - 1] <= _SWING_DAYS:
-            swing = max(swing, faintest[count] - brightest[earlier], faintest[earlier] - brightest[count])
-            earlier -= 1
+        bright, faint = mag + margin, mag - margin
+        while oldest < count and times[count] - times[oldest - 1] > _SWING_DAYS:
+            oldest += 1
+        start = count - 1
+        if min(top, bottom) < oldest:
+            start = top = bottom = oldest
+        for earlier in range(max(start, oldest), count):
+            top = earlier if brightest[earlier] <= brightest[top] else top
+            bottom = earlier if faintest[earlier] >= faintest[bottom] else bottom
+        if oldest < count:
+            swing = max(swing, faintest[count] - brightest[top], faintest[bottom] - brightest[count])
         count += 1
     return swing
 
@@ -88,38 +118,44 @@ def largest_swing(band: Points, verdicts: Array) -> float:
 @kernel
 def _nearest_good(band: Points, verdicts: Array, time: float) -> int:
     nearest, distance = -1, _SAME_VISIT
-    for k in range(len(band)):
+    low, high = 0, len(band)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if band[middle]["mjd"] < time - 2 * _SAME_VISIT else (low, middle)
+    for k in range(low, len(band)):
+        if band[k]["mjd"] > time + 2 * _SAME_VISIT:
+            break
         if abs(band[k]["mjd"] - time) < distance and verdicts[k] == GOOD:
             nearest, distance = k, abs(band[k]["mjd"] - time)
     return nearest
 
 
 @kernel
-def pick_single_epoch(points: Points, verdicts: Array, measures: Measures) -> None:
+def pick_single_epoch(points: Points, verdicts: Array, measures: Struct) -> None:
     """Set each band's single-epoch magnitude from one visit, drawn by the data's own digest.
 
     The paper draws a random good visit. Of a few draws, this keeps the one with the most good bands.
     """
     anchor, present = R, 0
     for band in range(BAND_COUNT):
-        measures[band]["single_mag"] = measures[band]["single_err"] = np.nan
-        present += measures[band]["good"] > 0
-        if measures[anchor]["good"] == 0:
+        measures["single_mag"][band] = measures["single_err"][band] = np.nan
+        present += measures["good"][band] > 0
+        if measures["good"][anchor] == 0:
             anchor = band
-    count, most = measures[anchor]["stored"], 0
+    count, most = measures["stored"][anchor], 0
     indices = np.empty(BAND_COUNT, np.int64)
     for attempt in range(min(count, _VISITS_TRIED)):
-        visit = (np.int64(measures[anchor]["digest"] >> np.uint64(32)) + attempt) % count
+        visit = (np.int64(measures["digest"][anchor] >> np.uint64(32)) + attempt) % count
         found = 0
         for band in range(BAND_COUNT):
-            stored = points[band, : measures[band]["stored"]]
+            stored = points[band, : measures["stored"][band]]
             indices[band] = _nearest_good(stored, verdicts[band], points[anchor, visit]["mjd"])
             found += indices[band] >= 0
         if found > most:
             most = found
             for band in range(BAND_COUNT):
                 point = points[band, max(indices[band], 0)]
-                measures[band]["single_mag"] = point["mag"] / MAG_STEPS if indices[band] >= 0 else np.nan
-                measures[band]["single_err"] = point["err"] if indices[band] >= 0 else np.nan
+                measures["single_mag"][band] = point["mag"] / MAG_STEPS if indices[band] >= 0 else np.nan
+                measures["single_err"][band] = point["err"] if indices[band] >= 0 else np.nan
         if most == present:
             break

@@ -11,6 +11,7 @@ BAND_COUNT = len(BANDS)
 
 MAG_STEPS = 1e6  # integer micromagnitudes give back the exact double of a published decimal
 ANGLE_STEPS = 1e4  # for tan Z, and for shifts in arcseconds
+SEEING_STEPS = 50  # an arcsecond
 NO_SHIFT = 32767
 
 POINT = np.dtype(
@@ -22,6 +23,7 @@ POINT = np.dtype(
         ("flags", "u1"),
         ("tan_z", "<u2"),
         ("shift", "<i2"),  # towards the zenith
+        ("seeing", "u1"),  # 0 if it is unknown, or of no use to the survey
     ]
 )
 
@@ -30,12 +32,25 @@ HIGH_AIRMASS = 1
 BAD_SEEING = 2
 UNFORCED = 4
 BAD_PHOTOMETRY = 8
+_RANKED = HIGH_AIRMASS | UNFORCED | BAD_PHOTOMETRY
+# Two bits hold the survey's verdict on the visit. The highest of any copy stands, and an odd one condemns it.
+VERDICT_SHIFT = 4
+CONDEMNED = 1 << VERDICT_SHIFT
+_VERDICT = 3 << VERDICT_SHIFT
+# A flux too low for a magnitude: `mag` is then that of the flux's error, and `err` the flux over its error.
+NO_MAGNITUDE = 64
+_OF_THE_COPY = _RANKED | NO_MAGNITUDE
+
+
+def band_names(bits: int) -> list[str]:
+    return [band for number, band in enumerate(BANDS) if bits >> number & 1]
 
 
 @kernel
 def _preferred(new: Struct, old: Struct) -> bool:
-    if new["flags"] != old["flags"]:
-        return bool(new["flags"] < old["flags"])
+    for bits in (_RANKED, NO_MAGNITUDE):
+        if new["flags"] & bits != old["flags"] & bits:
+            return bool(new["flags"] & bits < old["flags"] & bits)
     if new["err"] != old["err"]:
         return bool(new["err"] < old["err"])
     return bool(new["mag"] < old["mag"])
@@ -43,13 +58,16 @@ def _preferred(new: Struct, old: Struct) -> bool:
 
 @kernel
 def _reconcile(new: Struct, old: Struct) -> bool:
-    """Photometry and astrometry are chosen apart: a forced flux has no position of its own."""
-    changed = False
+    """Photometry and astrometry are chosen apart: a forced flux has no position, seeing or verdict of its own."""
+    of_the_visit = max(new["flags"] & _VERDICT, old["flags"] & _VERDICT) | (new["flags"] | old["flags"]) & BAD_SEEING
+    changed = bool(of_the_visit != old["flags"] & (_VERDICT | BAD_SEEING) or new["seeing"] > old["seeing"])
     if _preferred(new, old):
         old["flags"] = new["flags"]
         old["err"] = new["err"]
         old["mag"] = new["mag"]
         changed = True
+    old["flags"] = old["flags"] & _OF_THE_COPY | of_the_visit
+    old["seeing"] = max(new["seeing"], old["seeing"])
     new_size, old_size = abs(new["shift"]), abs(old["shift"])
     if new_size != old_size:
         better = new_size < old_size
@@ -100,6 +118,7 @@ def digest_points(band: Points) -> np.uint64:
     for point in band:
         photometry = (np.int64(point["mag"]) << 32) | np.int64(np.float32(point["err"]).view(np.uint32))
         rest = (np.int64(point["shift"]) << 24) | (np.int64(point["tan_z"]) << 8) | np.int64(point["flags"])
+        rest ^= np.int64(point["seeing"]) << 48
         word = _mix(_mix(np.float64(point["mjd"]).view(np.uint64), np.uint64(rest)), np.uint64(photometry))
         digest = _mix(digest, word)
     return digest

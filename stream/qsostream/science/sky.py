@@ -4,6 +4,8 @@ import numpy as np
 
 from qsostream.science.compiled import Array
 
+_NORTH_GALACTIC_POLE = (192.85948, 27.12825)
+
 
 def unit_vectors(ra: Array | float, dec: Array | float) -> Array:
     alpha, delta = np.radians(ra), np.radians(dec)
@@ -27,13 +29,28 @@ class SkyIndex:
 
         self._tree = KDTree(unit_vectors(ra.astype(float), dec.astype(float)))
 
-    def match(self, ra: Array, dec: Array, radius: float) -> Array:
-        """The place of each position's nearest neighbour, or -1 if none is within `radius` degrees."""
+    def match(self, ra: Array, dec: Array, radius: float, rank: int = 1) -> Array:
+        """The index of each position's nearest neighbour (or a later `rank`), or -1 if none is within `radius` degrees."""
         reach = 2 * np.sin(np.radians(radius) / 2)
-        chords, indices = self._tree.query(unit_vectors(ra, dec), distance_upper_bound=reach)
-        return np.where(np.isfinite(chords), indices, -1)
+        chords, indices = self._tree.query(unit_vectors(ra, dec), [rank], distance_upper_bound=reach)
+        return np.where(np.isfinite(chords), indices, -1)[:, 0]
 
 
 def matched(values: Array, indices: Array) -> Array:
     """`values` at the places that `SkyIndex.match` found, and NaN or empty text where it found none."""
     return np.append(values, "" if values.dtype.kind == "U" else np.nan)[indices]
+
+
+def galactic_latitude(ra: Array, dec: Array) -> Array:
+    """In degrees, from J2000 degrees."""
+    return 90 - separation(ra, dec, *_NORTH_GALACTIC_POLE)
+
+
+def have_neighbours(ra: Array, dec: Array, radius: float) -> Array:
+    """Whether each position has another within `radius` degrees."""
+    order = np.argsort(dec)
+    close = np.diff(dec[order]) <= radius
+    result = np.zeros(len(ra), bool)
+    if len(suspects := order[np.append(close, False) | np.append(False, close)] if len(ra) else order):
+        result[suspects] = SkyIndex(ra[suspects], dec[suspects]).match(ra[suspects], dec[suspects], radius, rank=2) >= 0
+    return result

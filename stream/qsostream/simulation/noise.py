@@ -9,7 +9,7 @@ from qsostream.science.curves import Curves
 from qsostream.science.photometry import POGSON, to_flux, to_mag
 from qsostream.science.points import BAND_COUNT, MAG_STEPS
 
-_MAGS = np.arange(14, 28, 0.5)
+MAG_GRID = np.arange(14, 28, 0.5)
 _SHORT_LAG = 3.0  # days: too short for a quasar to change much
 _QUANTILES = 20_001
 
@@ -28,11 +28,11 @@ def band_means(curves: Curves) -> Array:
 @dataclass
 class Noise:
     softening: Array  # by band
-    log_errors: Array  # ln of the median flux error, by band, at each of _MAGS
+    log_errors: Array  # ln of the median flux error, by band, at each of MAG_GRID
     residuals: Array  # quantiles of a measurement's miss over its error bar: the real, heavy-tailed shape
 
     def flux_errors(self, mags: Array, bands: Array) -> Array:
-        step = np.clip((mags - _MAGS[0]) * 2, 0, len(_MAGS) - 1.001)
+        step = np.clip((mags - MAG_GRID[0]) * 2, 0, len(MAG_GRID) - 1.001)
         left, share = step.astype(int), step % 1
         return np.exp(self.log_errors[bands, left] * (1 - share) + self.log_errors[bands, left + 1] * share)
 
@@ -70,13 +70,13 @@ class Noise:
 
 
 def _error_curve(mags: Array, errors: Array, softening: Array) -> Array:
-    bins = np.rint((mags - _MAGS[0]) * 2)
-    filled = [k for k in range(len(_MAGS)) if np.count_nonzero(bins == k) >= min(200, max(len(mags) // 10, 1))]
+    bins = np.rint((mags - MAG_GRID[0]) * 2)
+    filled = [k for k in range(len(MAG_GRID)) if np.count_nonzero(bins == k) >= min(200, max(len(mags) // 10, 1))]
     if not filled:
-        return np.log(_flux_errors(_MAGS, np.full(len(_MAGS), 0.02), softening))
-    curve = np.interp(_MAGS, _MAGS[filled], [np.log(np.median(errors[bins == k])) for k in filled])
+        return np.log(_flux_errors(MAG_GRID, np.full(len(MAG_GRID), 0.02), softening))
+    curve = np.interp(MAG_GRID, MAG_GRID[filled], [np.log(np.median(errors[bins == k])) for k in filled])
     # Fainter than the data the sky sets the flux error; brighter, the error in magnitudes stays as it is.
-    return np.minimum.accumulate(curve) + POGSON * np.maximum(_MAGS[filled[0]] - _MAGS, 0)
+    return np.minimum.accumulate(curve) + POGSON * np.maximum(MAG_GRID[filled[0]] - MAG_GRID, 0)
 
 
 def fit_noise(curves: Curves, softening: Array) -> Noise:

@@ -1,6 +1,6 @@
 """Simulated stars and quasars, observed with a survey's own cadence and noise."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,22 +8,25 @@ import numpy as np
 from qsostream.science.compiled import Array
 from qsostream.science.curves import Curves
 from qsostream.science.photometry import EXTINCTION, POGSON, to_flux
-from qsostream.science.points import BAND_COUNT, BANDS, MAG_STEPS, NO_SHIFT, G, I
+from qsostream.science.points import BAND_COUNT, BANDS, MAG_STEPS, NO_SHIFT, G, I, R
 from qsostream.science.redshift import Z_GRID, Relation
 from qsostream.science.refraction import zenith_geometry
+from qsostream.simulation import variability
 from qsostream.simulation.population import Cadences, Population
+from qsostream.simulation.variability import visit_numbers
 from qsostream.surveys.detections import HEADER, blank
 from qsostream.surveys.layouts.shared import QUASAR
 from qsostream.surveys.light_curves import LightCurves
 from qsostream.surveys.profile import Survey
 
+STAR, SLOW_VARIABLE, IRREGULAR_VARIABLE, CATACLYSMIC_VARIABLE, SUPERNOVA = CONTAMINANTS = (
+    *("star", "slow variable", "irregular variable", "cataclysmic variable", "supernova"),
+)
 VARIABLE_SHARE = 0.03  # of stars, besides those whose colours are of known variables
 FAINT_SHARE = 0.3
 FAINT_RANGE = (20.3, 22.2)  # i
 _Y_EXTINCTION = 1.2
 _CHUNK = 1000
-_QUASAR_AMPLITUDES = np.array([1.2, 1.0, 0.85, 0.75, 0.7, 0.65])  # by band: bluer light varies more
-_STAR_AMPLITUDES = np.array([1.2, 1.1, 0.9, 0.8, 0.75, 0.7])
 
 
 @dataclass
@@ -32,50 +35,10 @@ class Simulated:
     colour_rows: Array  # which of the population's colours each object has
 
 
-def _visit_numbers(curves: Curves) -> tuple[Array, Array, Array]:
-    """For each point its visit, and for each visit its object and time."""
-    steps = 1 << 24
-    visits, numbers = np.unique(curves.owners * steps + (curves.points["mjd"] * 20).astype(int), return_inverse=True)
-    return numbers, visits // steps, visits % steps / 20
-
-
-def _random_walks(curves: Curves, taus: Array, rng: np.random.Generator) -> Array:
-    """A damped random walk of unit variance for each object, shared by its bands."""
-    numbers, owners, times = _visit_numbers(curves)
-    ranks = np.arange(len(owners)) - np.searchsorted(owners, owners)
-    walk = rng.normal(size=len(owners))
-    for rank in range(1, ranks.max(initial=0) + 1):
-        now = np.flatnonzero(ranks == rank)
-        memory = np.exp((times[now - 1] - times[now]) / taus[owners[now]])
-        walk[now] = memory * walk[now - 1] + np.sqrt(1 - memory**2) * walk[now]
-    return walk[numbers]
-
-
-def _log_uniform(low: float, high: float, count: int, rng: np.random.Generator) -> Array:
-    return np.exp(rng.uniform(np.log(low), np.log(high), count))
-
-
-def _stellar_changes(curves: Curves, varies: Array, rng: np.random.Generator) -> Array:
-    """Pulsation or rotation, eclipses, flares, or a slow drift, for the stars that vary."""
-    count, owners, points = len(varies), curves.owners, curves.points
-    numbers, visit_owners, _ = _visit_numbers(curves)
-    kinds = np.where(varies, rng.choice(4, count, p=[0.5, 0.25, 0.15, 0.1]), -1)[owners]
-    sizes = _log_uniform(0.02, 0.4, count, rng)[owners] * _STAR_AMPLITUDES[points["band"]]
-    phases = (points["mjd"] / _log_uniform(0.05, 30, count, rng)[owners] + rng.random(count)[owners]) % 1
-    flares = (rng.random(len(visit_owners)) < 0.06) * rng.exponential(size=len(visit_owners))
-    shapes = [
-        np.sin(2 * np.pi * phases),
-        3.0 * (phases < 0.12),
-        -flares[numbers] * 6 * 0.4 ** points["band"],
-        0.12 * _random_walks(curves, _log_uniform(10, 1000, count, rng), rng),
-    ]
-    return sizes * np.select([kinds == kind for kind in range(4)], shapes)
-
-
 def _observe(curves: Curves, mags: Array, population: Population, rng: np.random.Generator) -> Curves:
     noise, count = population.noise, len(curves.starts) - 1
     points, owners = curves.points, curves.owners
-    numbers, visit_owners, _ = _visit_numbers(curves)
+    numbers, visit_owners, _ = visit_numbers(curves)
     errors = noise.conditions(curves) * noise.flux_errors(mags, points["band"])
     # Error bars are never quite right, and a visit's calibration moves all its bands together.
     # A classifier that has not seen this takes any excess scatter for a quasar.
@@ -87,21 +50,42 @@ def _observe(curves: Curves, mags: Array, population: Population, rng: np.random
     return Curves(observed, curves.starts)
 
 
+def _changes(curves: Curves, kinds: Array, means: Array, varies: Array, rng: np.random.Generator) -> Array:
+    makers: dict[str, Callable[[Curves, Array], Array]] = {
+        QUASAR: lambda some, _: variability.quasar_walks(some, rng),
+        STAR: lambda some, members: variability.stellar_changes(some, varies[members], rng),
+        SLOW_VARIABLE: lambda some, _: variability.slow_cycles(some, rng),
+        IRREGULAR_VARIABLE: lambda some, _: variability.irregular(some, rng),
+        CATACLYSMIC_VARIABLE: lambda some, _: variability.cataclysmic(some, rng),
+        SUPERNOVA: lambda some, members: variability.supernovae(some, means[members], rng),
+    }
+    changes, owners = np.zeros(len(curves.points)), curves.owners
+    for kind, make in makers.items():
+        if len(members := np.flatnonzero(kinds == kind)):
+            changes[(kinds == kind)[owners]] = make(curves.take(members), members)
+    return changes
+
+
 def simulate_objects(
     population: Population,
     cadences: Cadences,
     survey: Survey,
-    is_quasar: Array,
+    kinds: Array,
     rng: np.random.Generator,
     first: int = 0,
+    r_range: tuple[float, float] | None = None,
 ) -> Simulated:
-    count = len(is_quasar)
+    """One object for each of `kinds`, as bright as Stripe 82's sources unless `r_range` says otherwise."""
+    count, is_quasar = len(kinds), kinds == QUASAR
     lenders = rng.integers(len(cadences.ra), size=count)
     curves = cadences.curves.take(lenders)
     owners, bands = curves.owners, curves.points["band"]
     star_rows = rng.choice(len(population.star_weights), count, p=population.star_weights)
     quasar_rows = rng.integers(len(population.quasar_redshifts), size=count)
     colours = np.where(is_quasar[:, None], population.quasar_colours[quasar_rows], population.star_colours[star_rows])
+    hosts, discs = kinds == SUPERNOVA, kinds == CATACLYSMIC_VARIABLE
+    colours[hosts] = variability.galaxy_colours(rng.uniform(0.02, 0.3, hosts.sum()), rng)
+    colours[discs] = rng.normal([0.05, 0.1, 0.1, 0.1], [0.22, 0.2, 0.2, 0.18], (discs.sum(), 4))
     redshifts = np.where(is_quasar, population.quasar_redshifts[quasar_rows], np.nan)
 
     headers = blank(HEADER, count)
@@ -109,24 +93,24 @@ def simulate_objects(
     headers["dec"] = np.round(cadences.dec[lenders] + rng.uniform(-0.1, 0.1, count), 6).clip(-90, 90)
     headers["ebv"] = np.round(rng.lognormal(np.log(0.04), 0.4, count), 4)
     headers["simulated"] = True
+
     means = np.zeros((count, BAND_COUNT))
     means[:, 1:5] = -np.cumsum(colours + rng.normal(0, 0.01, colours.shape), axis=1)
     means[:, 5] = means[:, 4]
-    # Both classes share one range of brightness, so that noise says nothing about the class.
-    is_faint = rng.random(count) < FAINT_SHARE
-    brightness = np.where(is_faint, rng.uniform(*FAINT_RANGE, count), rng.triangular(16.5, 20, 20.7, count))
-    means += (brightness - means[:, I])[:, None] + headers["ebv"][:, None] * np.append(EXTINCTION, _Y_EXTINCTION)
+    # All classes share one range of brightness, so that noise says nothing about the class.
+    if r_range:
+        means += (rng.triangular(*np.interp([0, 0.7, 1], [0, 1], r_range), count) - means[:, R])[:, None]
+    else:
+        is_faint = rng.random(count) < FAINT_SHARE
+        brightness = np.where(is_faint, rng.uniform(*FAINT_RANGE, count), rng.triangular(16.5, 20, 20.7, count))
+        means += (brightness - means[:, I])[:, None]
+    means += headers["ebv"][:, None] * np.append(EXTINCTION, _Y_EXTINCTION)
+    means[hosts] += rng.uniform(0, 1, (hosts.sum(), 1))
 
-    walks = _random_walks(curves, rng.lognormal(np.log(500), 0.7, count), rng) * _QUASAR_AMPLITUDES[bands]
     varies = population.star_is_variable[star_rows] | (rng.random(count) < VARIABLE_SHARE)
-    changes = np.where(
-        is_quasar[owners],
-        walks * rng.lognormal(np.log(0.17), 0.35, count)[owners],
-        _stellar_changes(curves, varies, rng),
-    )
-    observed = _observe(curves, means[owners, bands] + changes, population, rng)
+    observed = _observe(curves, means[owners, bands] + _changes(curves, kinds, means, varies, rng), population, rng)
     ids = np.array([f"sim-{number:07d}" for number in range(first, first + count)])
-    objects = LightCurves(survey, ids, headers, np.where(is_quasar, QUASAR, "star"), redshifts, observed)
+    objects = LightCurves(survey, ids, headers, kinds, redshifts, observed, kinds)
     return Simulated(objects, np.where(is_quasar, quasar_rows, star_rows))
 
 
@@ -178,8 +162,8 @@ def simulate_survey(
     """Columns of a table of detections and of its truth, a thousand objects at a time."""
     for first in range(0, count, _CHUNK):
         rng = np.random.default_rng([seed, first])
-        is_quasar = rng.random(min(_CHUNK, count - first)) < quasar_share
-        objects = simulate_objects(population, population.cadences, survey, is_quasar, rng, first).objects
+        kinds = np.where(rng.random(min(_CHUNK, count - first)) < quasar_share, QUASAR, STAR)
+        objects = simulate_objects(population, population.cadences, survey, kinds, rng, first).objects
         objects.ids = np.char.replace(objects.ids, "sim", f"sim{seed}")  # so that two surveys can share a run
         truth = {
             "object_id": objects.ids,

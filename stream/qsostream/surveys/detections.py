@@ -7,15 +7,19 @@ import numpy as np
 from qsostream.science.cleaning import MIN_MJD, usable
 from qsostream.science.compiled import Array, Headers, Measurements
 from qsostream.science.curves import Curves, run_starts
+from qsostream.science.photometry import POGSON
 from qsostream.science.points import (
     ANGLE_STEPS,
     BAD_PHOTOMETRY,
     BAD_SEEING,
     HIGH_AIRMASS,
     MAG_STEPS,
+    NO_MAGNITUDE,
     NO_SHIFT,
     POINT,
+    SEEING_STEPS,
     UNFORCED,
+    VERDICT_SHIFT,
     G,
 )
 from qsostream.science.refraction import towards_zenith, zenith_geometry
@@ -24,6 +28,10 @@ from qsostream.surveys.profile import Survey
 MAX_ID_BYTES = 128
 MAX_MEASUREMENTS = 10_000  # in one message
 MAX_EBV = 100
+NANOJANSKY_ZERO_POINT = 31.4
+UNRATED, DOUBTFUL, CONFIRMED, REJECTED = range(4)  # a measurement's verdict
+# What other catalogs say of an object. Of several values the largest stands, and 0 or NaN is unknown.
+CONTEXT = ("parallax_sigmas", "motion_sigmas", "w1", "w2")
 
 # Field for field the measurement record of schemas/detection.avsc. NaN means unknown.
 MEASUREMENT = np.dtype(
@@ -38,10 +46,22 @@ MEASUREMENT = np.dtype(
         ("offset_dec", "<f4"),
         ("flagged", "u1"),
         ("unforced", "u1"),
+        ("verdict", "u1"),
+        ("flux", "<f4"),
+        ("flux_err", "<f4"),
     ]
 )
 # What a message says of its object.
-HEADER = np.dtype([("ra", "<f8"), ("dec", "<f8"), ("ebv", "<f4"), ("simulated", "u1"), ("source_id", "<i8")])
+HEADER = np.dtype(
+    [
+        ("ra", "<f8"),
+        ("dec", "<f8"),
+        ("ebv", "<f4"),
+        ("simulated", "u1"),
+        *((name, "<f4") for name in CONTEXT),
+        ("source_id", "<i8"),
+    ]
+)
 
 
 def blank(dtype: np.dtype, count: int) -> Array:
@@ -88,8 +108,24 @@ def possible_ebv(values: Array) -> Array:
     return np.where((values >= 0) & (values < MAX_EBV), values, np.nan)
 
 
-def is_usable(measurements: Measurements) -> Array:
+def has_magnitude(measurements: Measurements) -> Array:
     return usable(measurements["mjd"], measurements["mag"], measurements["mag_err"])
+
+
+def is_usable(measurements: Measurements) -> Array:
+    """With a magnitude, or with a flux within five errors of zero."""
+    error = measurements["flux_err"]
+    is_low_flux = (error > 0.1) & (error < 1e8) & (np.abs(measurements["flux"]) / 5 < error)
+    return has_magnitude(measurements) | (is_low_flux & (measurements["mjd"] > MIN_MJD))
+
+
+def set_fluxes(measurements: Measurements, flux: Array, error: Array) -> None:
+    """From total fluxes in nJy. One at or below zero has no magnitude, and still counts in a mean."""
+    with np.errstate(all="ignore"):
+        positive = np.where(flux > 0, flux, np.nan)
+        measurements["mag"] = NANOJANSKY_ZERO_POINT - 2.5 * np.log10(positive)
+        measurements["mag_err"] = error / positive / POGSON
+        measurements["flux"], measurements["flux_err"] = flux, error
 
 
 def to_points(detections: Detections, surveys: dict[str, Survey]) -> Curves:
@@ -109,17 +145,28 @@ def _survey_points(measured: Measurements, ra: Array, dec: Array, survey: Survey
     airmass, angle = zenith_geometry(measured["mjd"], ra, dec, survey.longitude, survey.latitude)
     given = (measured["airmass"] >= 1) & np.isfinite(measured["airmass"])
     too_low = np.where(given, measured["airmass"] >= np.float32(survey.max_airmass), airmass >= survey.max_airmass)
+    too_low &= given | (measured["mjd"] % 1 != 0)  # a whole day does not say how high the object stood
     airmass = np.where(given, measured["airmass"], airmass)
     points = np.empty(len(measured), POINT)
     points["mjd"] = measured["mjd"]
     points["band"] = measured["band"]
-    points["mag"] = np.rint(measured["mag"] * MAG_STEPS)
-    points["err"] = np.maximum(measured["mag_err"], 1e-6)  # its square must not underflow
+    mags, errs = measured["mag"], np.maximum(measured["mag_err"], 1e-6)  # an error's square must not underflow
+    if (low := ~has_magnitude(measured)).any():
+        mags = mags.copy()
+        mags[low] = NANOJANSKY_ZERO_POINT - 2.5 * np.log10(measured["flux_err"][low].astype(float))
+        errs[low] = measured["flux"][low] / measured["flux_err"][low]
+    points["mag"] = np.rint(mags * MAG_STEPS)
+    points["err"] = errs
+    points["seeing"] = 0
+    if survey.hosts_follow_seeing:
+        points["seeing"] = np.rint(np.nan_to_num(measured["seeing"]).clip(0, 5) * SEEING_STEPS)
     points["flags"] = (
         HIGH_AIRMASS * too_low
         + BAD_SEEING * (measured["seeing"] >= np.float32(survey.max_seeing))
         + UNFORCED * (measured["unforced"] != 0)
-        + BAD_PHOTOMETRY * ((measured["flagged"] != 0) | (measured["mag"] < survey.saturation_mag))
+        + BAD_PHOTOMETRY * ((measured["flagged"] != 0) | (mags < survey.saturation_mag))
+        + (measured["verdict"] << VERDICT_SHIFT)
+        + NO_MAGNITUDE * low
     )
     points["tan_z"] = np.minimum(np.rint(np.sqrt(airmass**2 - 1) * ANGLE_STEPS), 65535)
     points["shift"] = NO_SHIFT

@@ -1,32 +1,39 @@
 """Galactic reddening, E(B-V), by position."""
 
 import functools
+import logging
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from qsostream.errors import QsostreamError
 from qsostream.formats.frame import Frame
-from qsostream.formats.sources import Source, open_sources
+from qsostream.formats.sources import Source, UnreadableFile, open_sources
 from qsostream.formats.tables import astropy_format, read_columns
 from qsostream.science.compiled import Array, Headers
 from qsostream.science.sky import SkyIndex, matched
-from qsostream.surveys.detections import Detections, possible_ebv
+from qsostream.surveys.detections import possible_ebv
 
+log = logging.getLogger(__name__)
 Lookup = Callable[[Array, Array], Array]
 _CELL = 0.2  # degrees
+_SKY_CELL = 0.5  # degrees
+# The other images of Schlegel et al. (1998), by the names of their files or their OBJECT.
+_NOT_REDDENING = re.compile(r"mask|temp|i100|i60|synch|xmap|rmap|fink|haslam|micron", re.IGNORECASE)
 _TABLE_REACH = 0.5  # degrees
 
 
-def filled_ebv(headers: Headers, lookup: Lookup | None) -> Array:
-    """Each header's own E(B-V), or else what the lookup has at its position."""
+def filled_ebv(headers: Headers, *lookups: Lookup | None) -> Array:
+    """Each header's own E(B-V), or else that of the first lookup which covers its position."""
     ebv = headers["ebv"].astype(float)
-    if lookup and (unknown := np.isnan(ebv)).any():
-        ebv[unknown] = lookup(headers["ra"][unknown], headers["dec"][unknown])
+    for lookup in lookups:
+        if lookup and (unknown := np.isnan(ebv)).any():
+            ebv[unknown] = lookup(headers["ra"][unknown], headers["dec"][unknown])
     return ebv
 
 
@@ -55,6 +62,24 @@ class DustGrid:
         wanted = self._cell(ra, dec)
         indices = np.minimum(np.searchsorted(self.cells, wanted), len(self.cells) - 1)
         return np.where(self.cells[indices] == wanted, self.ebv[indices].astype(float), np.nan)
+
+
+@dataclass
+class SkyDust:
+    """The whole sky on a grid of RA and declination, as 20 ln(E(B-V) / 0.001) in bytes: steps of 5%."""
+
+    levels: Array  # a row a declination
+
+    @classmethod
+    def from_map(cls, lookup: Lookup) -> "SkyDust":
+        dec, ra = (np.mgrid[: round(180 / _SKY_CELL), : round(360 / _SKY_CELL)] + 0.5) * _SKY_CELL
+        ebv = np.nan_to_num(lookup(ra.ravel(), dec.ravel() - 90)).reshape(ra.shape)
+        return cls(np.rint(20 * np.log(np.maximum(ebv / 0.001, 1))).astype(np.uint8))
+
+    def __call__(self, ra: Array, dec: Array) -> Array:
+        rows, columns = self.levels.shape
+        row = np.minimum((dec + 90) * (rows / 180), rows - 1).astype(int)
+        return 0.001 * np.exp(self.levels[row, (ra * (columns / 360)).astype(int) % columns] / 20)
 
 
 def _dust_columns(frame: Frame) -> dict[str, Array]:
@@ -108,6 +133,15 @@ def _healpix_lookup(hdu: Any) -> Lookup:
     return lookup
 
 
+def _holds_reddening(hdu: Any, name: str) -> bool:
+    unit, title = (str(hdu.header.get(key, "")).strip().lower() for key in ("BUNIT", "OBJECT"))
+    if "e(b-v)" in title or "ebv" in title:
+        return True
+    is_mask = hdu.data.dtype.kind in "iub"
+    is_named_otherwise = _NOT_REDDENING.search(f"{title} {PurePosixPath(name).name}")
+    return not (is_mask or is_named_otherwise) and (not unit or "mag" in unit or "b-v" in unit)
+
+
 def _lookup_in(source: Source) -> Lookup:
     if astropy_format(source) == "fits":
         from astropy.io import fits
@@ -119,6 +153,8 @@ def _lookup_in(source: Source) -> Lookup:
                     if "ORDERING" in hdu.header:
                         return _healpix_lookup(hdu)
                     if hdu.is_image and hdu.header.get("NAXIS") == 2:
+                        if not _holds_reddening(hdu, source.name):
+                            raise UnreadableFile(f"{source.name} is a mask or another kind of map, not E(B-V)")
                         return _image_lookup(hdu)
         except (OSError, ValueError, TypeError) as error:
             raise QsostreamError(f"{source.name} is not a readable dust map ({error})") from error
@@ -132,13 +168,16 @@ class DustMap:
     """A user's map: HEALPix FITS, FITS images with a WCS, or a table of ra, dec and ebv."""
 
     def __init__(self, path: Path) -> None:
-        self._lookups = [_lookup_in(source) for source in open_sources(path)]
+        self._lookups, passed_over = [], []
+        for source in open_sources(path):
+            try:
+                self._lookups.append(_lookup_in(source))
+            except UnreadableFile as error:
+                passed_over.append(str(error))
         if not self._lookups:
-            raise QsostreamError(f"{path} holds no dust map")
+            raise QsostreamError(f"{path} holds no dust map" + (f": {passed_over[0]}" if passed_over else ""))
+        for reason in passed_over:
+            log.warning("not used for dust: %s", reason)
 
     def __call__(self, ra: Array, dec: Array) -> Array:
         return possible_ebv(functools.reduce(np.fmax, [lookup(ra, dec) for lookup in self._lookups]))
-
-    def fill(self, detections: Detections) -> None:
-        """Give a reddening to the messages that came without one."""
-        detections.headers["ebv"] = filled_ebv(detections.headers, self)

@@ -33,6 +33,7 @@ class LightCurves:
     labels: Array  # "quasar", the name of another class, or "" if unknown
     redshifts: Array
     curves: Curves
+    sources: Array  # the set that each came from, or else its label
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -44,7 +45,9 @@ class LightCurves:
     def take(self, chosen: Array) -> "LightCurves":
         indices = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         ids, headers, labels, redshifts = (c[indices] for c in (self.ids, self.headers, self.labels, self.redshifts))
-        return LightCurves(self.survey, ids, headers, labels, redshifts, self.curves.take(indices))
+        return LightCurves(
+            self.survey, ids, headers, labels, redshifts, self.curves.take(indices), self.sources[indices]
+        )
 
     def where(self, keep: Array) -> "LightCurves":
         """The same objects with only some of their points."""
@@ -80,4 +83,5 @@ def collect(timeline: Timeline) -> LightCurves:
     notes = [timeline.notes.get(name, Note()) for name in ids]
     labels = np.array([note.label for note in notes])
     redshifts = np.array([note.redshift for note in notes])
-    return LightCurves(survey, np.array(ids), headers, labels, redshifts, curves)
+    sources = np.array([note.source or note.label for note in notes])
+    return LightCurves(survey, np.array(ids), headers, labels, redshifts, curves, sources)

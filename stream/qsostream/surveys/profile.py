@@ -46,6 +46,7 @@ class Survey:
     visit_gap: float = 0.0
     merge_nights: bool = False
     error_floor: float = 0.0
+    hosts_follow_seeing: bool = False
     asinh_magnitudes: bool = False
     sdss_refraction: bool = False
     refraction_airmass: float = 1.5

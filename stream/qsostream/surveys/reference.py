@@ -17,20 +17,20 @@ from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import SDSS_BANDS, I, U
 from qsostream.science.redshift import Z_GRID, Relation
 from qsostream.science.sky import SkyIndex
-from qsostream.surveys.dust import DustGrid, read_dust_points
+from qsostream.surveys.dust import DustGrid, DustMap, SkyDust, read_dust_points
 from qsostream.surveys.light_curves import is_held_out
 
 # Each table's share of the simulated stars. Kinds that look like quasars get more than their share of the sky.
 STAR_SHARES = {
-    "point_sources": 0.78,
+    "point_sources": 0.74,
     "main_sequence": 0.1,
     "white_dwarfs": 0.025,
     "spectroscopic_stars": 0.055,
-    "variable_stars": 0.02,
+    "variable_stars": 0.06,
     "coadd_point_sources": 0.02,
 }
 VARIABLE_STARS = "variable_stars"
-WITHOUT_SPECTRA = ("point_sources", "coadd_point_sources", VARIABLE_STARS)  # so they hold some quasars
+WITHOUT_SPECTRA = ("point_sources", "coadd_point_sources")  # so they hold some quasars
 _OTHER_SHARE = 0.1
 _LARGEST_ERROR, _FAINTEST = 0.1, np.array([22.2, 22.0, 21.5, 19.8])  # in griz; u may drop out
 _SAME_OBJECT = 3 / 3600
@@ -58,6 +58,7 @@ class Reference:
     stars: dict[str, Array] = field(default_factory=dict)  # colours, by table
     quasars: list[QuasarTable] = field(default_factory=list)
     dust: DustGrid | None = None
+    sky_dust: SkyDust | None = None
     refraction: Relation | None = None
     k_correction: Array | None = None  # rows of redshift and correction
 
@@ -137,7 +138,7 @@ def _refraction(frame: Frame) -> Relation:
 
 
 def read_reference(folder: Path) -> Reference:
-    """Read the tables that are present in stars/ and quasars/, and a dust table named *ebv*."""
+    """Read the tables that are present in stars/ and quasars/, a dust table *ebv*, and a map *dust*.fits."""
     if not ((folder / "stars").is_dir() or (folder / "quasars").is_dir()):
         raise QsostreamError(f"{folder} has neither a stars/ nor a quasars/ folder of reference tables")
     reference = Reference()
@@ -156,4 +157,6 @@ def read_reference(folder: Path) -> Reference:
             reference.quasars.append(_quasar_table(frame))
     for source in (source for path in sorted(folder.glob("*ebv*")) for source in open_sources(path)):
         reference.dust = DustGrid.from_points(*read_dust_points(source))
+    for path in sorted(folder.glob("*dust*.fits")):
+        reference.sky_dust = SkyDust.from_map(DustMap(path))
     return reference

@@ -38,6 +38,7 @@ class Note:
     ebv: float = np.nan
     label: str = ""
     redshift: float = np.nan
+    source: str = ""  # the set that the label came from
 
 
 @dataclass

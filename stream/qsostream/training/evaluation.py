@@ -45,8 +45,9 @@ class Evaluation:
 
     def __post_init__(self) -> None:
         objects = self.objects
+        self.model = self.model.for_survey(objects.survey.name)
         self.quantities = self.model.measure(objects)
-        self.scores = self.model.classifier.score(self.quantities)
+        self.scores = self.model.score(self.quantities)
         self.scored = self.scores.stage >= 0
         self.selected = self.scores.probability > THRESHOLD
         self.origins = np.where(objects.headers["simulated"] > 0, "simulated", "real")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsostream.model.candidacy import follow_candidacy
+from qsostream.model.candidacy import follow_candidacy, unannounced
 from qsostream.model.features import Quantities, join
 from qsostream.model.file import Model
 from qsostream.science.measures import measure_nightly
@@ -23,18 +23,19 @@ def _last_days(objects: LightCurves, days: float) -> LightCurves:
     return objects.where(times > ends[owners] - days)
 
 
-def _nightly_scores(model: Model, objects: LightCurves) -> Quantities:
+def nightly_scores(model: Model, objects: LightCurves) -> Quantities:
     """One row for each night of each object, in order."""
     parts = []
     for start in range(0, len(objects), _CHUNK):
         some = objects.take(np.arange(start, min(start + _CHUNK, len(objects))))
         measures, owners, times = measure_nightly(some.curves, some.survey.rules)
-        quantities = model.quantities(measures, some.headers[owners], [some.survey] * len(owners))
-        scores = model.classifier.score(quantities)
-        standing, switched = follow_candidacy(np.zeros(len(some), bool), owners, scores.probability)
+        quantities = model.quantities(measures, some.headers[owners], some.survey)
+        scores = model.score(quantities)
+        course = (owners, times, measures, scores.probability, quantities["baseline"], scores.vetoed)
+        history = follow_candidacy(model.classifier.candidacy, unannounced(len(some)), *course)
         part = {"owner": owners + start, "stage": scores.stage, "probability": scores.probability}
         part |= {"days": times - times[np.searchsorted(owners, owners)], "epochs": quantities["epochs"]}
-        parts.append(part | {"standing": standing, "switched": switched})
+        parts.append(part | history._asdict() | {"baseline": quantities["baseline"]})
     return join(parts)
 
 
@@ -56,13 +57,9 @@ def _retractions(evaluation: Evaluation, nights: Quantities) -> Rows:
     retracted = np.bincount(nights["owner"], nights["switched"] & ~nights["standing"], count)
     rows = []
     for names, members in evaluation.classes():
-        per_object = retracted[members & raised]
-        counts = {
-            "ever_candidates": len(per_object),
-            "ever_retracted": share(per_object > 0),
-            "retractions": int(per_object.sum()),
-        }
-        rows.append(names | counts)
+        times = retracted[members & raised]
+        announced = {"objects": members.sum(), "ever_candidates": len(times), "ever_announced": share(raised[members])}
+        rows.append(names | announced | {"ever_retracted": share(times > 0), "retractions": int(times.sum())})
     return rows
 
 
@@ -90,8 +87,8 @@ def _reliability(evaluation: Evaluation, nights: Quantities) -> Rows:
 
 def tables_in_time(evaluation: Evaluation) -> dict[str, Rows]:
     model, objects = evaluation.model, evaluation.objects
-    nights = _nightly_scores(model, objects)
-    young = [_nightly_scores(model, _last_days(objects, days)) for days in _LATE_STARTS]
+    nights = nightly_scores(model, objects)
+    young = [nightly_scores(model, _last_days(objects, days)) for days in _LATE_STARTS]
     return {
         "discovery": _discovery(evaluation, nights),
         "retractions": _retractions(evaluation, nights),

@@ -14,7 +14,7 @@ from qsostream.science.compiled import Array
 from qsostream.surveys.light_curves import LightCurves
 from qsostream.training import self_test
 from qsostream.training.evaluation import Rows, efficiency, share
-from qsostream.training.trainer import PAPER_FEATURES, RECIPES, labelled_rows
+from qsostream.training.stages import PAPER_FEATURES, RECIPES, labelled_rows
 
 log = logging.getLogger(__name__)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qsostream.model.classifier import PATTERNS, compress_ratio, logistic, prior_log_odds, uses_band
-from qsostream.model.features import COLOURS
+from qsostream.model.classifier import PATTERNS, compress_ratio, logistic, prior_log_odds
+from qsostream.model.features import COLOURS, uses_band
 from qsostream.science.compiled import Array
 from qsostream.science.density import kernel_volume
 from qsostream.training.self_test import Labelled

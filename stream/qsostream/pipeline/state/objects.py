@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsostream.errors import QsostreamError, refuse_newer
-from qsostream.science.compiled import Summaries
+from qsostream.pipeline.state.migration import from_version_1
+from qsostream.science.changes import EPISODES
+from qsostream.science.compiled import Array, Summaries
 from qsostream.science.curves import Curves, run_starts
-from qsostream.science.measures import MEASURES, UNMEASURED
+from qsostream.science.measures import MEASURES, UNMEASURED, measure
 from qsostream.science.points import POINT
-from qsostream.surveys.detections import blank
+from qsostream.surveys.detections import CONTEXT, blank
+from qsostream.surveys.profile import Survey, rules_of
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 _MAGIC = b"QS"
 
 SUMMARY = np.dtype(
@@ -27,8 +30,11 @@ SUMMARY = np.dtype(
         ("simulated", "u1"),
         ("candidate", "u1"),
         ("published_z", "<f4"),
-        ("model", "<i8"),  # the id, as a number, of the model that last scored it
-        ("measures", MEASURES, UNMEASURED.shape),
+        ("model", "<i8"),  # the edition of the model that last scored it, as a number
+        *((name, "<f4") for name in CONTEXT),
+        ("announced", "<f8"),  # the MJD at which it last became a candidate, or NaN if it never has
+        ("episodes", EPISODES),
+        ("measures", MEASURES),
     ]
 )
 
@@ -38,6 +44,7 @@ def _unseen() -> bytes:
     summary["magic"] = _MAGIC
     summary["format"] = STATE_FORMAT
     summary["mjd"] = -1
+    summary[list(CONTEXT)] = 0
     summary["measures"] = UNMEASURED
     return summary.tobytes()
 
@@ -49,11 +56,15 @@ _SUMMARY_BYTES = SUMMARY.itemsize
 _POINT_BYTES = POINT.itemsize
 
 
-def _check(name: str, blob: bytes) -> None:
-    if not blob.startswith(_START) or len(blob) < _SUMMARY_BYTES or (len(blob) - _SUMMARY_BYTES) % _POINT_BYTES:
-        if blob.startswith(_MAGIC) and len(blob) > len(_MAGIC):
-            refuse_newer(f"the state of object {name!r}", blob[len(_MAGIC)], STATE_FORMAT)
-        raise QsostreamError(f"the state of object {name!r} in Redis is damaged")
+def _current(name: str, blob: bytes) -> bytes:
+    """A stored state in the current format."""
+    if blob.startswith(_START) and len(blob) >= _SUMMARY_BYTES and (len(blob) - _SUMMARY_BYTES) % _POINT_BYTES == 0:
+        return blob
+    if blob.startswith(_MAGIC) and len(blob) > len(_MAGIC):
+        refuse_newer(f"the state of object {name!r}", blob[len(_MAGIC)], STATE_FORMAT)
+        if blob[len(_MAGIC)] == 1 and (upgraded := from_version_1(blob, np.frombuffer(_UNSEEN, SUMMARY).copy())):
+            return upgraded
+    raise QsostreamError(f"the state of object {name!r} in Redis is damaged")
 
 
 @dataclass
@@ -65,9 +76,7 @@ class States:
     @classmethod
     def unpack(cls, ids: list[str], stored: Sequence[bytes | None]) -> "States":
         """None stands for an object that has not been seen."""
-        blobs = [memoryview(blob or _UNSEEN) for blob in stored]
-        for name, blob in zip(ids, stored, strict=True):
-            _check(name, blob or _UNSEEN)
+        blobs = [memoryview(_current(name, blob or _UNSEEN)) for name, blob in zip(ids, stored, strict=True)]
         summaries = np.frombuffer(bytearray().join([blob[:_SUMMARY_BYTES] for blob in blobs]), SUMMARY)
         points = np.frombuffer(bytearray().join([blob[_SUMMARY_BYTES:] for blob in blobs]), POINT)
         starts = run_starts([len(blob) - _SUMMARY_BYTES for blob in blobs]) // _POINT_BYTES
@@ -82,10 +91,21 @@ class States:
             for k in range(len(self.ids))
         ]
 
+    def take(self, rows: Array) -> "States":
+        return States([self.ids[k] for k in rows.tolist()], self.summaries.take(rows), self.curves.take(rows))
+
+    def measured(self, surveys: dict[str, Survey]) -> "States":
+        """With the measures that a state of an earlier format lacks."""
+        measures = self.summaries["measures"]
+        if not ((measures["stored"] > 0) & (measures["fitted"] == 0)).any():
+            return self
+        summaries = self.summaries.copy()
+        summaries["measures"] = measure(self.curves, rules_of([surveys[name] for name in self.survey_names])).history
+        return States(self.ids, summaries, self.curves)
+
     @staticmethod
     def survey_of(name: str, blob: bytes) -> str:
-        _check(name, blob)
-        return blob[_SURVEY].rstrip(b"\0").decode(errors="replace")
+        return _current(name, blob)[_SURVEY].rstrip(b"\0").decode(errors="replace")
 
     @property
     def survey_names(self) -> list[str]:

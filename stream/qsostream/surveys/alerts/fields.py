@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsostream.formats.avro_walk import Columns, Wanted
+from qsostream.formats.cells import MAX_MJD
 from qsostream.science.compiled import Array, Headers, Measurements
 from qsostream.science.curves import Curves
 from qsostream.surveys.detections import HEADER, MAX_MEASUREMENTS, Detections, blank
 from qsostream.surveys.profile import Survey
+
+_NO_BAND = 255
 
 
 class BadAlert(ValueError):
@@ -36,6 +39,7 @@ def band_numbers(values: Array, survey: Survey) -> Array:
     listed = values.tolist()
     names = {v: v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in set(listed)}
     numbers = {value: survey.band_number(name) for value, name in names.items()}
+    numbers |= {value: _NO_BAND for value in numbers if not value}
     if foreign := sorted(names[value] for value, number in numbers.items() if number < 0):
         raise BadAlert(f"{foreign[0]!r} is not a band of {survey.name}")
     return np.fromiter(map(numbers.get, listed), np.uint8, len(listed))
@@ -51,8 +55,22 @@ def header_at(ra: float, dec: float, source_id: int) -> Array:
     return header
 
 
+def add_gaia(header: Headers, parallax: Array, error: Array) -> None:
+    """From a broker's cross-match, which may have no row."""
+    if len(parallax) and error[0] > 0:
+        header["parallax_sigmas"] = parallax[0] / error[0]
+
+
 def one_alert(object_id: str, survey: Survey, header: Headers, measurements: Measurements) -> Detections:
-    """An alert with its history, in several messages only if it is too long for one."""
+    """An alert with its history, in several messages only if it is too long for one.
+
+    A row without a band or a time becomes a sentinel, which is counted and left out downstream.
+    """
+    void = (measurements["band"] == _NO_BAND) | ~(np.abs(measurements["mjd"]) < MAX_MJD)
+    if void.all():
+        raise BadAlert("no measurement of the alert has a band and a possible time")
+    measurements["mjd"][void] = 0
+    measurements["band"][void] = measurements["band"][~void][0]
     starts = np.append(np.arange(0, len(measurements), MAX_MEASUREMENTS), len(measurements))
     count = len(starts) - 1
     return Detections([object_id] * count, [survey.name] * count, header.repeat(count), Curves(measurements, starts))

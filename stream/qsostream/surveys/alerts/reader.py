@@ -16,7 +16,6 @@ from qsostream.formats.avro_framing import (
     wire_schema_id,
 )
 from qsostream.formats.avro_walk import Columns, Walker
-from qsostream.formats.cells import MAX_MJD
 from qsostream.surveys.alerts import rubin, ztf
 from qsostream.surveys.alerts.fields import AlertLayout, BadAlert, SkippedAlert
 from qsostream.surveys.alerts.schemas import AlertSchemas
@@ -68,8 +67,6 @@ class AlertReader:
                 detections = layout.to_detections(columns, self._survey or built_in_surveys()[layout.survey])
         except (BadAlert, SkippedAlert) as refusal:
             return refusal
-        if not (np.abs(detections.measurements.points["mjd"]) < MAX_MJD).all():
-            return BadAlert("the alert has an impossible time")
         return detections
 
     def _records(self, compiled: tuple[AlertLayout, Walker], data: bytes, start: int, count: int) -> list[Outcome]:

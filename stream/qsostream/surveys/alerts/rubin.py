@@ -5,21 +5,21 @@ import numpy as np
 from qsostream.formats.avro_walk import Columns, Wanted
 from qsostream.science.compiled import Array, Headers
 from qsostream.science.curves import join_records
-from qsostream.science.photometry import POGSON
 from qsostream.science.points import BAND_COUNT
 from qsostream.surveys.alerts.fields import (
     AlertLayout,
     BadAlert,
     SkippedAlert,
+    add_gaia,
     band_numbers,
     header_at,
     one_alert,
     stack,
 )
-from qsostream.surveys.detections import MEASUREMENT, Detections, blank
+from qsostream.surveys.detections import MEASUREMENT, REJECTED, Detections, blank, is_usable, set_fluxes
 from qsostream.surveys.profile import Survey
 
-NANOJANSKY_ZERO_POINT = 31.4
+_PLACEHOLDER = (30.0, 4.0)  # a magnitude and an error that any real copy replaces
 _SAME_VISIT = 60 / 86400  # days
 _FLAGS = ("forced_PsfFlux_flag", "pixelFlags_saturatedCenter", "pixelFlags_crCenter", "pixelFlags_streakCenter")
 _FORCED = {"visit": "i", "midpointMjdTai": "f", "band": "s", "scienceFlux": "f", "scienceFluxErr": "f"}
@@ -31,17 +31,17 @@ WANTED: Wanted = {
     "prvDiaSources": _SOURCE,
     "prvDiaForcedSources": _FORCED,
     "diaObject": {"diaObjectId": "i", "ra": "f", "dec": "f"},
+    "xm": {"gaiadr3_Plx": "f", "gaiadr3_e_Plx": "f"},  # Fink's cross-match
 }
 
 
 def _photometry(sources: dict[str, Array], survey: Survey) -> Array:
     data = blank(MEASUREMENT, len(sources["band"]))
-    flux = np.where(sources["scienceFlux"] > 0, sources["scienceFlux"], np.nan)
     data["mjd"] = sources["midpointMjdTai"]
     data["band"] = band_numbers(sources["band"], survey)
-    data["mag"] = NANOJANSKY_ZERO_POINT - 2.5 * np.log10(flux)
-    data["mag_err"] = sources["scienceFluxErr"] / flux / POGSON
+    set_fluxes(data, sources["scienceFlux"], sources["scienceFluxErr"])
     data["flagged"] = sources["timeWithdrawnMjdTai"] > 0
+    data["verdict"] = REJECTED * data["flagged"]
     return data
 
 
@@ -49,6 +49,7 @@ def _detected(sources: dict[str, Array], header: Headers, survey: Survey) -> Arr
     data = _photometry(sources, survey)
     doubtful = sources["reliability"] < survey.min_reliability
     data["flagged"] |= doubtful | np.any([sources[flag] > 0 for flag in _FLAGS], axis=0)
+    data["verdict"] = REJECTED * data["flagged"]
     data["unforced"] = True
     data["seeing"] = 2.355 * np.sqrt((sources["ixxPSF"] + sources["iyyPSF"]) / 2)
     placed = ~(doubtful | (sources["centroid_flag"] > 0) | (sources["isDipole"] > 0))
@@ -79,8 +80,12 @@ def to_detections(alert: Columns, survey: Survey) -> Detections:
         raise SkippedAlert("alerts without a total flux (scienceFlux, which schema 7 lacks)")
     position = owner if np.isfinite(owner["ra"]).any() else source
     header = header_at(position["ra"][0], position["dec"][0], source["diaSourceId"][0])
+    add_gaia(header, alert["xm"]["gaiadr3_Plx"], alert["xm"]["gaiadr3_e_Plx"])
     data = join_records([_photometry(forced, survey), _detected(sources, header, survey)])
     data["mjd"] = _times_by_visit(data, np.append(forced["visit"], sources["visit"]))
+    # A condemned row with no flux of its own would be dropped, and its verdict with it.
+    verdict_only = (data["flagged"] != 0) & ~is_usable(data)
+    data["mag"][verdict_only], data["mag_err"][verdict_only] = _PLACEHOLDER
     return one_alert(str(object_id), survey, header, data)
 
 

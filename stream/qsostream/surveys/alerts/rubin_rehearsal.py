@@ -11,9 +11,8 @@ from qsostream.formats.avro_framing import wire_header
 from qsostream.science.compiled import Array
 from qsostream.science.photometry import POGSON
 from qsostream.science.points import BANDS
-from qsostream.surveys.alerts.rubin import NANOJANSKY_ZERO_POINT
 from qsostream.surveys.alerts.schemas import AlertSchemas
-from qsostream.surveys.detections import Detections, is_usable
+from qsostream.surveys.detections import NANOJANSKY_ZERO_POINT, Detections, has_magnitude
 
 HISTORY_DAYS = 365  # as much as a real alert carries
 _ZEROS = {"int": 0, "long": 0, "float": 0.0, "double": 0.0, "string": "", "boolean": False}
@@ -58,7 +57,7 @@ class RubinAlertWriter:
         return [alert for alert in alerts if alert]
 
     def _alert(self, name: str, header: Any, visit: Array) -> bytes | None:
-        visit = np.sort(visit[is_usable(visit) & (visit["flagged"] == 0)], order="mjd")
+        visit = np.sort(visit[has_magnitude(visit) & (visit["flagged"] == 0)], order="mjd")
         if not len(visit):
             return None
         seen = np.concatenate([self._history.get(name, visit[:0]), visit])

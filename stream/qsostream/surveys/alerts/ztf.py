@@ -11,23 +11,41 @@ from qsostream.surveys.alerts.fields import (
     AlertLayout,
     BadAlert,
     SkippedAlert,
+    add_gaia,
     band_numbers,
     header_at,
     one_alert,
     stack,
 )
-from qsostream.surveys.detections import MEASUREMENT, Detections, blank
+from qsostream.surveys.detections import (
+    CONFIRMED,
+    DOUBTFUL,
+    MEASUREMENT,
+    NANOJANSKY_ZERO_POINT,
+    REJECTED,
+    UNRATED,
+    Detections,
+    blank,
+    set_fluxes,
+)
 from qsostream.surveys.profile import Survey
 
 _START_JD_TO_MID_MJD = JD_TO_MJD - 15 / 86400  # an exposure lasts 30 s
 _SAME_SOURCE = 1.4  # arcsec from the reference source
 _NEAR_ASTEROID = 2.0  # arcsec
+_MIN_DRB = 0.5
+NANOJANSKY_A_MAGGY = 10 ** (0.4 * NANOJANSKY_ZERO_POINT)
 _PIXEL = 1.01  # arcsec
 _SHARED = {"jd": "f", "fid": "i", "magnr": "f", "distnr": "f"}
 _CANDIDATE = _SHARED | {"isdiffpos": "s", "candid": "i"}
-_CANDIDATE |= dict.fromkeys(("ra", "dec", "magpsf", "sigmapsf", "fwhm", "rb", "ssdistnr"), "f")
+_CANDIDATE |= dict.fromkeys(("ra", "dec", "magpsf", "sigmapsf", "fwhm", "rb", "drb", "ssdistnr"), "f")
 _FORCED = _SHARED | {"procstatus": "s"} | dict.fromkeys(("forcediffimflux", "forcediffimfluxunc", "magzpsci"), "f")
-WANTED: Wanted = {"": {"objectId": "s"}, "candidate": _CANDIDATE, "prv_candidates": _CANDIDATE, "fp_hists": _FORCED}
+WANTED: Wanted = {
+    "": {"objectId": "s", "Plx": "f", "e_Plx": "f"},
+    "candidate": _CANDIDATE,
+    "prv_candidates": _CANDIDATE,
+    "fp_hists": _FORCED,
+}
 
 
 def _maggies(mags: Array) -> Array:
@@ -38,12 +56,10 @@ def _total(rows: dict[str, Array], difference: Array, error: Array, survey: Surv
     # With no reference source at the position, the difference is all the flux there is.
     on_reference = (rows["distnr"] >= 0) & (rows["distnr"] < _SAME_SOURCE)
     flux = difference + np.where(on_reference, _maggies(rows["magnr"]), np.where(rows["distnr"] > 0, 0, np.nan))
-    flux[~(flux > 0)] = np.nan
     data = blank(MEASUREMENT, len(flux))
     data["mjd"] = rows["jd"] - _START_JD_TO_MID_MJD
     data["band"] = band_numbers(rows["fid"], survey)
-    data["mag"] = -2.5 * np.log10(flux)
-    data["mag_err"] = error / flux / POGSON
+    set_fluxes(data, flux * NANOJANSKY_A_MAGGY, error * NANOJANSKY_A_MAGGY)
     return data
 
 
@@ -53,7 +69,11 @@ def _detected(candidates: dict[str, Array], survey: Survey) -> Array:
     size = _maggies(rows["magpsf"])
     sign = np.select([np.isin(rows["isdiffpos"], signs) for signs in ([b"t", b"1"], [b"f", b"0"])], [1, -1], np.nan)
     data = _total(rows, sign * size, size * rows["sigmapsf"] * POGSON, survey)
-    data["flagged"] = rows["rb"] < survey.min_reliability
+    # An alert's own candidate has drb, which outranks the rb that it keeps in later alerts' histories.
+    has_drb, low_rb = rows["drb"] >= 0, (rows["rb"] >= 0) & (rows["rb"] < survey.min_reliability)
+    bogus = has_drb & (rows["drb"] < max(survey.min_reliability, _MIN_DRB))
+    data["verdict"] = np.select([bogus, has_drb, low_rb], [REJECTED, CONFIRMED, DOUBTFUL], UNRATED)
+    data["flagged"] = bogus | (low_rb & ~has_drb)
     data["unforced"] = True
     data["seeing"] = rows["fwhm"] * _PIXEL
     return data
@@ -76,6 +96,7 @@ def to_detections(alert: Columns, survey: Survey) -> Detections:
         raise SkippedAlert("alerts of asteroids")
     data = join_records([_forced(alert["fp_hists"], survey), _detected(stack(latest, alert["prv_candidates"]), survey)])
     header = header_at(latest["ra"][0], latest["dec"][0], latest["candid"][0])
+    add_gaia(header, alert[""]["Plx"], alert[""]["e_Plx"])  # Fink's cross-match
     if not len(data):
         raise BadAlert("the alert has no magnitude")
     return one_alert(object_id, survey, header, data)

@@ -1,5 +1,6 @@
 """What a layout of table is, and the columns that all layouts share."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from qsostream.surveys.profile import Survey
 from qsostream.surveys.timeline import Timeline
 
 QUASAR = "quasar"
-_QUASAR_WORDS = {"quasar", "qso", "agn", "1", "1.0", "true"}
+_QUASAR_WORDS = re.compile(r"quasar|qso|agn(:.*)?|blazar|bl[ _]?lac|fsrq|seyfert.*|1(\.0)?|true")
 _STAR_WORDS = {"0", "0.0", "false"}
 
 
@@ -48,11 +49,13 @@ def read_labels(frame: Frame, names: list[str], codes: Array, timeline: Timeline
     if not (is_rr_lyrae or frame.has("label") or frame.has(column)):
         return
     labels, label_codes = frame.texts("label")
+    sets, set_codes = frame.texts("set")
     redshifts = frame.numbers(column)
     rows = np.flatnonzero(frame.good)
     for row in rows[np.unique(codes[rows], return_index=True)[1]]:
         note, word = timeline.notes[names[codes[row]]], labels[label_codes[row]]
-        if word.casefold().rstrip(".") in _QUASAR_WORDS or (not word and redshifts[row] > 0):
+        note.source = sets[set_codes[row]]
+        if _QUASAR_WORDS.fullmatch(word.casefold().rstrip(".")) or (not word and redshifts[row] > 0):
             note.label = QUASAR
             note.redshift = redshifts[row] if redshifts[row] > 0 else note.redshift
         elif word or is_rr_lyrae:

@@ -1,0 +1,119 @@
+"""Flares, fades and changes of state: where a light curve leaves the range that its own past predicts.
+
+A flare or a fade sets the median of the last 3 nights against the nights of 90 to 800 days before. A change of
+state sets the median of the last 7 against all that came more than 800 days before.
+"""
+
+import math
+
+import numpy as np
+
+from qsostream.science.compiled import Array, Struct, kernel
+from qsostream.science.merging import Nights
+from qsostream.science.statistics import median
+
+KINDS = ("", "flare", "fade", "state_change")
+NO_CHANGE, FLARE, FADE, STATE_CHANGE = range(len(KINDS))
+# `size` is in mag, and positive for a brightening. `bands` has a bit a band. It is all 0 where nothing is unusual.
+DEPARTURE = np.dtype([("size", "<f4"), ("sigmas", "<f4"), ("onset", "<f8"), ("bands", "u1")])
+# The sign of the open episode of each sort, and when an episode last opened.
+EPISODES = np.dtype([("quick", "i1"), ("slow", "i1"), ("opened", "<f8")])
+CHANGE = np.dtype([("kind", "u1"), ("mjd", "<f8"), ("departure", DEPARTURE)])
+
+_RECENT_DAYS, _PAST_DAYS = 90.0, 800.0
+_QUICK_NIGHTS, _SLOW_NIGHTS, _MIN_PAST_NIGHTS = 3, 7, 10
+_QUICK_SIZE, _SLOW_SIZE = 0.5, 1.0  # mag
+_SIGMAS = 5.0
+_CLOSING = 0.4  # an episode ends once the departure is below this share of the size that opens one
+_LEAST_SCATTER = 0.03  # mag
+_MAD_TO_SIGMA = 1.4826
+
+
+@kernel
+def _depart(nights: Nights, count: int, recent: int, start: float, end: float, least: float, out: Struct) -> None:
+    """The last `recent` of the first `count` nights, against those from `start` to `end` days before."""
+    times, mags = nights.times, nights.mags
+    out["size"] = out["sigmas"] = out["onset"] = out["bands"] = 0
+    first = last = 0
+    brightest, faintest, past_mean = np.inf, -np.inf, 0.0
+    while last < count - recent and times[last] <= times[count - 1] - end:
+        if times[last] < times[count - 1] - start:
+            first = last + 1
+        else:
+            past_mean += mags[last]
+        last += 1
+    if last - first < _MIN_PAST_NIGHTS:
+        return
+    past_mean /= last - first
+    error, bands = 0.0, 0
+    for k in range(count - recent, count):
+        brightest, faintest = min(brightest, mags[k]), max(faintest, mags[k])
+        error += nights.errs[k] / recent
+        bands |= int(nights.bands[k])
+    if max(past_mean - brightest, faintest - past_mean) < _CLOSING * least:  # as is usual, which saves three medians
+        return
+    past = mags[first:last].copy()
+    level = median(past)
+    for k in range(len(past)):
+        past[k] = abs(past[k] - level)
+    size = level - median(mags[count - recent : count].copy())
+    scatter = max(_MAD_TO_SIGMA * median(past), error / math.sqrt(recent), _LEAST_SCATTER)
+    onset = count - 1
+    while onset > 2 and max((level - mags[onset - 1]) * size, (level - mags[onset - 2]) * size) > size * size / 3:
+        onset -= 1
+    out["size"], out["sigmas"], out["onset"], out["bands"] = size, abs(size) / scatter, times[onset], bands
+
+
+@kernel
+def measure_departures(nights: Nights, count: int, quick: Struct, slow: Struct) -> None:
+    """As they stood after the first `count` nights."""
+    _depart(nights, count, np.int64(_QUICK_NIGHTS), _PAST_DAYS, _RECENT_DAYS, _QUICK_SIZE, quick)
+    _depart(nights, count, np.int64(_SLOW_NIGHTS), np.inf, _PAST_DAYS, _SLOW_SIZE, slow)
+
+
+@kernel
+def _sign_of_episode(sign: int, departure: Struct, least: float) -> int:
+    size = departure["size"]
+    if abs(size) >= least and departure["sigmas"] >= _SIGMAS:
+        return 1 if size > 0 else -1
+    return sign if sign * size >= _CLOSING * least else 0
+
+
+@kernel
+def follow_episodes(episodes: Struct, quick: Struct, slow: Struct, mjd: float) -> int:
+    """Bring `episodes` up to date, and return the kind of one that has just opened, or NO_CHANGE.
+
+    A departure the same way, or the return from it, is part of the last episode until the past has caught up.
+    """
+    quick_sign = _sign_of_episode(np.int64(episodes["quick"]), quick, _QUICK_SIZE)
+    slow_sign = _sign_of_episode(np.int64(episodes["slow"]), slow, _SLOW_SIZE)
+    kind = NO_CHANGE
+    if quick_sign not in (0, episodes["quick"]) and quick["onset"] > episodes["opened"]:
+        is_return = quick_sign < 0 and mjd - episodes["opened"] < _PAST_DAYS
+        if not is_return and mjd - episodes["opened"] > 2 * _RECENT_DAYS:
+            kind = FLARE if quick_sign > 0 else FADE
+    elif slow_sign not in (0, episodes["slow"]) and mjd - episodes["opened"] > _PAST_DAYS:
+        kind = STATE_CHANGE
+    episodes["quick"], episodes["slow"] = quick_sign, slow_sign
+    if kind != NO_CHANGE:
+        episodes["opened"] = mjd
+    return kind
+
+
+@kernel
+def _replay(nights: Nights, episodes: Array, departures: Array, found: Array) -> int:
+    count = 0
+    for night in range(_MIN_PAST_NIGHTS, len(nights.times)):
+        measure_departures(nights, night + 1, departures[0], departures[1])
+        kind = follow_episodes(episodes[0], departures[0], departures[1], nights.times[night])
+        if kind != NO_CHANGE:
+            found[count]["kind"], found[count]["mjd"] = kind, nights.times[night]
+            found[count]["departure"] = departures[int(kind == STATE_CHANGE)]
+            count += 1
+    return count
+
+
+def find_changes(nights: Nights) -> Array:
+    """Every episode of a whole light curve, as CHANGE records in order of time."""
+    found = np.zeros(len(nights.times), CHANGE)
+    return found[: _replay(nights, np.zeros(1, EPISODES), np.zeros(2, DEPARTURE), found)]
