@@ -1,4 +1,4 @@
-"""Derive the colour terms in the Rubin and ZTF profiles from filter curves.
+"""Derive the colour terms in the built-in profiles from filter curves.
 
     python tools/colour_terms.py composite_spectrum.txt
 
@@ -19,6 +19,8 @@ WAVES = np.arange(2800.0, 11600.0, 2.0)
 SURVEYS = {
     "rubin": ("lsst2023", {"u": "u-g", "g": "g-r", "r": "r-i", "i": "i-z", "z": "i-z"}),
     "ztf": ("panstarrs", {"g": "g-r", "r": "g-r", "i": "r-i"}),
+    "panstarrs": ("panstarrs", {"g": "g-r", "r": "g-r", "i": "r-i", "z": "i-z"}),
+    "des": ("decamDR1", {"g": "g-r", "r": "r-i", "i": "i-z", "z": "i-z"}),
 }
 
 

@@ -1,8 +1,7 @@
 """Picks a few columns out of an Avro record without building Python objects for the rest.
 
 The writer's schema is compiled to a short program, which a kernel runs over the bytes with every
-read checked against their end. The columnar Avro readers that were tried (polars, polars-avro and
-pyruhvro) cannot read Rubin's schema as it is published.
+read checked against their end. Columnar Avro libraries cannot read Rubin's schema as it is published.
 """
 
 from collections.abc import Mapping
@@ -135,6 +134,8 @@ class _Compiler:
     def __init__(self, wanted: Wanted, slots: dict[tuple[str, str], int]) -> None:
         self.groups = ["", *(group for group in wanted if group)]
         self.slots = slots
+        self.fields: set[str] = set()
+        self.symbols: dict[tuple[str, str], Array] = {}  # of the wanted enums
         self.program: list[list[int]] = []
         self.named: dict[str, tuple[Any, str]] = {}
 
@@ -184,6 +185,7 @@ class _Compiler:
             if is_group:
                 self.emit(_ROW, self.groups.index(path[0]))
             for item in schema["fields"]:
+                self.fields.add(".".join((*path, item["name"])))
                 self.add(item["type"], space, (*path, item["name"]))
             if is_group:
                 self.emit(_ROW, 0)
@@ -195,7 +197,10 @@ class _Compiler:
             self.emit(_ITEM, block)
             self.land(block)
         elif kind == "enum":
-            self.emit(_LONG)
+            column = (".".join(path[:-1]), path[-1] if path else "")
+            if column in self.slots:
+                self.symbols[column] = np.array([*(symbol.encode() for symbol in schema["symbols"]), b""])
+            self.emit(_LONG, self.slots.get(column, _UNWANTED))
         elif kind == "fixed":
             self.emit(_SKIP, max(int(schema["size"]), 0))
         else:
@@ -215,7 +220,8 @@ class Walker:
             raise AvroError(f"not a plain Avro schema ({type(error).__name__}: {error})") from error
         compiler.emit(_END)
         self._program = np.array(compiler.program, np.int64)
-        self._groups = compiler.groups
+        self._groups, self._symbols = compiler.groups, compiler.symbols
+        self.fields = compiler.fields  # of the schema, such as candidate.jd
 
     def read(self, data: bytes, start: int = 0) -> tuple[Columns, int]:
         """The columns of the record at `start`, and where the record ends."""
@@ -238,4 +244,9 @@ class Walker:
             found = np.flatnonzero(groups[:rows] == self._groups.index(group))
             span = slice(found[0], found[-1] + 1) if len(found) else slice(0)  # a field's rows are all together
             columns[group] = {name: views[kind][span, self._slots[group, name]] for name, kind in names.items()}
+        for (group, name), symbols in self._symbols.items():
+            if self._wanted[group][name] == "s":
+                numbers = floats[:rows, self._slots[group, name]][groups[:rows] == self._groups.index(group)]
+                known = (numbers >= 0) & (numbers < len(symbols) - 1)
+                columns[group][name] = symbols[np.where(known, numbers, -1).astype(int)]
         return columns, end

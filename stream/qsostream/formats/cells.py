@@ -16,6 +16,10 @@ _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})([:hd° ])\s*(\d{1,2})[:m'′ ]\s*(\d{1,2}(?:[.,]\d*)?)[s\"″]?")
 
 
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = re.compile(r"(?i)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d*)?))?\s*([ap]m)?\s*(?:utc?|gmt|z)?$")
+
+
 class AmbiguousCell(ValueError):
     """A cell with two readings. Skipping it would lose the same cell in every row, so reading stops."""
 
@@ -45,12 +49,39 @@ def parse_angle(text: str, hours: bool) -> float:
     return value * (-1 if sign == "-" else 1) * (15 if hours else 1)
 
 
+def _written_date(cell: str) -> float | None:
+    """The MJD of 21 Oct 2005, October 21, 2005 or 2005 Oct 21.35, with or without a time of day."""
+    clock = _CLOCK.search(cell)
+    date = cell[: clock.start()] if clock else cell
+    words = re.findall(r"[a-z]+|\d+(?:\.\d+)?", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", date.lower()))
+    months = [_MONTHS.index(word[:3]) + 1 for word in words if word[:3] in _MONTHS]
+    numbers = [word for word in words if word[0].isdigit()]
+    years = [word for word in numbers if len(word) == 4 and word.isdigit()]
+    if not months:
+        return None
+    if len(months) != 1 or len(numbers) != 2 or len(years) != 1:
+        raise ValueError("is not a date with a day, a month and a four-digit year")
+    day = float(next(word for word in numbers if word not in years))
+    try:
+        midnight = datetime(int(years[0]), months[0], int(day), tzinfo=UTC)
+    except ValueError:
+        raise ValueError("is not a date in the calendar") from None
+    hours = 0.0
+    if clock:
+        hour, minute, second, half = clock.groups()
+        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+        hours += int(minute) / 60 + float(second or 0) / 3600
+    return midnight.timestamp() / 86400 + UNIX_EPOCH_MJD + day % 1 + hours / 24
+
+
 def parse_time(text: str) -> float:
     cell = text.strip()
     if re.match(r"\d{1,2}([/.-])\d{1,2}\1\d{2,4}\b", cell):
         raise AmbiguousCell("could be day or month first; write MJD, JD or ISO dates such as 2007-10-31T05:12:00")
     if re.fullmatch(r"\d\d,\d{3}", cell):
         raise AmbiguousCell("has a comma that could be a decimal mark or a thousands mark; write it without")
+    if re.search(r"[A-Za-z]{3}", cell) and (written := _written_date(cell)) is not None:
+        return written
     if not re.match(r"\d{4}[/-]\d\d[/-]\d\d", cell):
         return parse_number(cell)
     try:

@@ -1,5 +1,6 @@
 """A piece of a table, from any format, whose cells are read as people write them."""
 
+import copy
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,14 +11,21 @@ import pyarrow.compute as pc
 
 from qsostream.errors import QsostreamError
 from qsostream.formats.cells import UNIX_EPOCH_MJD, AmbiguousCell, as_mjd, parse_angle, parse_number, parse_time
-from qsostream.formats.columns import simplify, spellings
+from qsostream.formats.columns import factor, simplify, spellings, time_offset, unit_in
 from qsostream.formats.sources import UnreadableFile
 from qsostream.formats.tally import BAD_ROWS, Tally
 from qsostream.science.compiled import Array
 
+_SERIALS = (30_000, 50_000)  # a spreadsheet's 1982 to 2036; as MJDs, before any survey of today
+_SERIAL_EPOCH_MJD = 15_018
+_EARLIEST_MJD = 40_000
+
 
 class Frame:
-    """Columns are asked for by their usual name. Rows that fail are reported once, and cleared in `good`."""
+    """Columns are asked for by their usual name, or as "=name" for no alias.
+
+    Rows that fail are reported once, and cleared in `good`.
+    """
 
     def __init__(
         self,
@@ -26,7 +34,7 @@ class Frame:
         cells: Sequence[Any],
         lines: Array,
         tally: Tally,
-        units: dict[str, Any] | None = None,
+        units: dict[str, str] | None = None,
         line_word: str = "line",
     ) -> None:
         self.source = source
@@ -37,13 +45,19 @@ class Frame:
         self._units = units or {}
         self._line_word = line_word
         self._simple = [simplify(name) for name in names]
+        self._chosen: dict[str, int | None] = {}
+        self._read: set[int] = set()
         self.good = np.ones(len(lines), bool)
+        self.comments = ""  # the text above the header
+        self.is_nested = False  # one of several tables in a file, which need not all be light curves
 
     def __len__(self) -> int:
         return len(self._lines)
 
     def _find(self, column: str) -> int | None:
-        for spelling in spellings(column):
+        if column in self._chosen:
+            return self._chosen[column]
+        for spelling in spellings(column) if column[0] != "=" else [simplify(column)]:
             indices = [k for k, name in enumerate(self._simple) if name == spelling]
             if len(indices) > 1 and not all(self._cells[k].equals(self._cells[indices[0]]) for k in indices):
                 both = " and ".join(f"'{self.names[k]}' (column {k + 1})" for k in indices)
@@ -55,11 +69,40 @@ class Frame:
     def has(self, *columns: str) -> bool:
         return all(self._find(column) is not None for column in columns)
 
+    def use(self, column: str, theirs: str | None) -> None:
+        """Read a column from the one of this exact name, whatever else it could go by, or from none."""
+        self._chosen[column] = self.names.index(theirs) if theirs in self.names else self._find(f"={theirs or '?'}")
+
+    def copy(self) -> "Frame":
+        """Whose choices and rejections are its own."""
+        other = copy.copy(self)
+        other.names, other._simple, other._chosen = list(self.names), list(self._simple), dict(self._chosen)
+        other.good = self.good.copy()
+        return other
+
+    def is_chosen(self, column: str) -> bool:
+        return self._chosen.get(column) is not None
+
+    def name_of(self, column: str) -> str:
+        return "" if (index := self._find(column)) is None else self.names[index]
+
+    def unit_of(self, column: str) -> str:
+        return self._units.get(self.name_of(column)) or unit_in(self.name_of(column))
+
+    def unread(self) -> list[str]:
+        return [name for index, name in enumerate(self.names) if index not in self._read]
+
+    def drop(self, rows: Array, reason: str) -> None:
+        """Leave out rows that are sound and of no use, and count them."""
+        self.tally.count(reason, np.count_nonzero(rows & self.good))
+        self.good &= ~rows
+
     def supply(self, constants: dict[str, Any]) -> None:
         """Add a constant column for each of these that the table lacks, unless the constant is None."""
         for name, value in constants.items():
             if value is not None and not self.has(name):
-                self._cells = [*self._cells, pa.array([value] * len(self))]
+                self._chosen[name] = len(self.names)
+                self._cells = [*self._cells, pa.repeat(value, len(self))]
                 self.names.append(name)
                 self._simple.append(name)
 
@@ -68,9 +111,9 @@ class Frame:
         return next((column for column in columns if self.has(column)), columns[0])
 
     def require(self, *columns: str) -> None:
-        if missing := [{"id": "object_id", "time": "mjd"}.get(c, c) for c in columns if not self.has(c)]:
+        if missing := [{"id": "object_id", "time": "mjd"}.get(c, c.lstrip("=")) for c in columns if not self.has(c)]:
             found = ", ".join(self.names[:20])
-            raise UnreadableFile(f"{self.source}: no column for {', '.join(missing)} (it has {found})")
+            raise UnreadableFile(f"{self.source}: no column for {', '.join(missing)} (it has {found}); see --column")
 
     def _describe(self, row: int, column: str, complaint: str) -> str:
         index = self._find(column)
@@ -105,7 +148,8 @@ class Frame:
         index = self._find(column)
         if index is None:
             return np.full(len(self), np.nan)
-        cells = self._cells[index]
+        self._read.add(index)
+        cells, scale = self._cells[index], factor(self.unit_of(column), unit) or 1
         if pa.types.is_temporal(cells.type):
             micros = cells.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
             return micros.to_numpy(zero_copy_only=False) / 86400e6 + UNIX_EPOCH_MJD
@@ -114,12 +158,46 @@ class Frame:
                 cells = pc.if_else(pc.equal(cells, ""), None, cells)
             values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False).copy()
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            return self._parse_cells(self._text_cells(index), column, parse)
-        stated = self._units.get(self.names[index])
-        return values * stated.to(unit) if unit and stated and stated.is_equivalent(unit) else values
+            cells = self._text_cells(index)
+            values = self._parse_cells(cells, column, parse)
+            if unit == "deg":  # sexagesimal cells are in degrees already
+                is_sexagesimal = pc.match_substring_regex(cells, r"\d[:hd° ]\s*\d").to_numpy(zero_copy_only=False)
+                return np.where(is_sexagesimal, values, values * scale)
+        return values if scale == 1 else values * scale
+
+    def matches(self, column: str, pattern: str) -> Array:
+        """Which rows' cells are this pattern, whatever their case."""
+        texts, codes = self.texts(column)
+        return np.array([bool(re.fullmatch(pattern, text, re.IGNORECASE)) for text in texts], bool)[codes]
+
+    def is_true(self, column: str) -> Array:
+        return self.matches(column, r"t|true|y|yes|1(\.0*)?")
+
+    def starts_with(self, column: str, marks: tuple[str, ...]) -> Array:
+        index = self._find(column)
+        if index is None or (
+            not pa.types.is_string(cells := self._cells[index].type) and not pa.types.is_large_string(cells)
+        ):
+            return np.zeros(len(self), bool)
+        firsts = pc.utf8_slice_codeunits(self._cells[index], 0, 1)
+        return np.asarray(pc.is_in(firsts, pa.array(marks, cells)))
 
     def times(self, column: str = "time") -> Array:
-        return as_mjd(self.numbers(column, parse=parse_time))
+        """MJDs, from MJDs, JDs, dates, or any of them less the offset in the column's name."""
+        name, times = self.name_of(column), self.numbers(column, parse=parse_time)
+        times += time_offset(name) or time_offset(self.unit_of(column))
+        if not np.isfinite(times).any():
+            return times
+        latest = np.nanmax(times)
+        if "date" in simplify(name) and "julian" not in simplify(name) and _SERIALS[0] < latest < _SERIALS[1]:
+            self.tally.warn(f"{self.source}: column {name} is read as a spreadsheet's days since 1899-12-30")
+            return times + _SERIAL_EPOCH_MJD
+        if 1 < latest < _EARLIEST_MJD:
+            raise UnreadableFile(
+                f"{self.source}: the times in column {name} end at {latest:g}, so they are years or have an offset "
+                "taken off; put the offset in the column's name, as in HJD-2450000"
+            )
+        return as_mjd(times)
 
     def positions(self) -> tuple[Array, Array]:
         """RA from 0 to 360 and declination, in degrees. Rows without a position on the sky are rejected."""
@@ -140,6 +218,7 @@ class Frame:
         index = self._find(column)
         if index is None:
             return [""], np.zeros(len(self), np.int32)
+        self._read.add(index)
         coded = pc.dictionary_encode(self._text_cells(index))
         return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 

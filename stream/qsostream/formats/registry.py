@@ -5,6 +5,7 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 from qsostream.errors import QsostreamError, Unavailable, without_secrets
+from qsostream.formats.avro_framing import AvroError
 
 
 class Registry:
@@ -27,17 +28,26 @@ class Registry:
                 raise Unavailable(f"{name} answered {reply.status_code}")
             if reply.status_code in (401, 403):
                 raise QsostreamError(f"{name} refused the credentials ({reply.status_code})")
-            answer = reply.json()
         except requests.RequestException as error:
             raise Unavailable(f"cannot reach {name} ({type(error).__name__})") from None
-        is_unknown_id = reply.status_code == 404 and not body
-        if not (reply.ok or is_unknown_id):
+        if not reply.ok and body:
             raise QsostreamError(f"{name} answered {reply.status_code}: {reply.text[:200]}")
-        return answer
+        try:
+            return reply.json() if reply.ok else {}
+        except ValueError:
+            raise Unavailable(f"{name} did not answer in JSON") from None
 
     def schema(self, number: int) -> Any | None:
-        text = self._call(f"/schemas/ids/{number}").get("schema")
-        return json.loads(text) if text else None
+        """None if the id is unknown. Raises AvroError if it names anything but a self-contained Avro schema."""
+        answer = self._call(f"/schemas/ids/{number}") if number < 1 << 31 else {}
+        if (kind := answer.get("schemaType") or "AVRO") != "AVRO":
+            raise AvroError(f"schema id {number} is {kind} in the registry, not Avro")
+        if answer.get("references"):
+            raise AvroError(f"schema id {number} has references to other schemas, which are not followed")
+        try:
+            return json.loads(answer["schema"]) if answer.get("schema") else None
+        except (ValueError, TypeError):
+            raise AvroError(f"schema id {number} is not Avro in the registry") from None
 
     def register(self, subject: str, schema: Any) -> int:
         return int(self._call(f"/subjects/{quote(subject, safe='')}/versions", {"schema": json.dumps(schema)})["id"])

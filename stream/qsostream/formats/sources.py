@@ -6,13 +6,12 @@ import gzip
 import io
 import lzma
 import re
-import shutil
 import tarfile
 import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -23,6 +22,21 @@ RUN_MANIFEST = "run.json"
 _HEAD = 1 << 16
 _IN_MEMORY = 1 << 26
 _MAX_NESTING = 5
+MAX_LINE = 1 << 22  # characters
+MAX_COLUMNS = 5000
+MAX_JSON_BYTES = 1 << 28
+_BINARY = (b"PAR1", b"SIMPLE", b"Obj\x01", b"PK", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
+# What Spark and HATS keep beside their tables.
+_BOOKKEEPING = {
+    *("_SUCCESS", "_metadata", "_common_metadata", "properties", "hats.properties", "collection.properties"),
+    *(
+        "partition_info.csv",
+        "point_map.fits",
+        "skymap.fits",
+        "data_thumbnail.parquet",
+        "per_partition_statistics.parquet",
+    ),
+}
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError)
 
@@ -81,7 +95,7 @@ def read_unicode(path: Path) -> str:
 
 
 def _is_litter(name: str) -> bool:
-    return (name.startswith(".") and name != "..") or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
+    return (name.startswith(".") and name != "..") or name in ("__MACOSX", "Thumbs.db", "desktop.ini", *_BOOKKEEPING)
 
 
 def _is_run(path: Path) -> bool:
@@ -108,13 +122,31 @@ def _damage_named(name: str) -> Iterator[None]:
         raise QsostreamError(f"{name} is truncated or damaged ({error}); fetch it again") from error
 
 
-def _spooled(stream: IO[bytes]) -> IO[bytes]:
-    start = stream.read(_IN_MEMORY)
-    if len(start) < _IN_MEMORY:
-        return io.BytesIO(start)
-    copy = tempfile.TemporaryFile()  # noqa: SIM115
-    copy.write(start)
-    shutil.copyfileobj(stream, copy)
+def line_too_long(name: str) -> UnreadableFile:
+    return UnreadableFile(f"{name} has a line of over {MAX_LINE:,} characters, which is the limit")
+
+
+def too_many_columns(name: str, count: int) -> UnreadableFile:
+    return UnreadableFile(f"{name} has {count:,} columns, over the limit of {MAX_COLUMNS:,}")
+
+
+def _spooled(name: str, stream: IO[bytes]) -> IO[bytes]:
+    """A copy that can seek. Text with an endless line is refused before it is all unpacked."""
+    chunk = stream.read(_IN_MEMORY)
+    if len(chunk) < _IN_MEMORY:
+        return io.BytesIO(chunk)
+    is_json = chunk[:100].lstrip()[:1] in (b"{", b"[")
+    is_text = not (is_json or chunk.startswith(_BINARY) or chunk[257:262] == b"ustar")
+    with ExitStack() as stack:
+        copy = stack.enter_context(tempfile.TemporaryFile())
+        while chunk:
+            if is_text and len(chunk) == _IN_MEMORY and b"\n" not in chunk and b"\r" not in chunk:
+                raise line_too_long(name)
+            if is_json and copy.tell() > MAX_JSON_BYTES:
+                break  # enough for its reader to refuse it
+            copy.write(chunk)
+            chunk = stream.read(_IN_MEMORY)
+        stack.pop_all()
     copy.seek(0)
     return copy
 
@@ -132,6 +164,13 @@ def _members(stream: IO[bytes], is_tar: bool) -> Iterator[tuple[str, IO[bytes] |
             raise EOFError("the archive has no end marker")
 
 
+def is_workbook(stream: IO[bytes]) -> bool:
+    with zipfile.ZipFile(stream) as bundle:
+        found = "[Content_Types].xml" in bundle.namelist()
+    stream.seek(0)
+    return found
+
+
 def _unpack(name: str, stream: IO[bytes], depth: int) -> Iterator[Source]:
     if depth > _MAX_NESTING:
         raise QsostreamError(f"{name}: archives are nested more than {_MAX_NESTING} deep")
@@ -139,14 +178,14 @@ def _unpack(name: str, stream: IO[bytes], depth: int) -> Iterator[Source]:
     stream.seek(0)
     opener = next((opener for magic, opener in _COMPRESSIONS.items() if head.startswith(magic)), None)
     is_tar = head[257:262] == b"ustar"
-    is_zip = head.startswith(b"PK\x03\x04") and b"[Content_Types].xml" not in head  # a workbook is a zip too
+    is_zip = head.startswith(b"PK\x03\x04") and not is_workbook(stream)
     if opener:
-        with _spooled(opener(stream)) as plain:
+        with _spooled(name, opener(stream)) as plain:
             yield from _unpack(name, plain, depth + 1)
     elif is_tar or is_zip:
         for member, content in _members(stream, is_tar):
             if content and not any(_is_litter(part) for part in PurePosixPath(member).parts):
-                with _spooled(content) as plain:
+                with _spooled(f"{name}/{member}", content) as plain:
                     yield from _unpack(f"{name}/{member}", plain, depth + 1)
     else:
         yield Source(name, stream, head)
@@ -156,4 +195,4 @@ def open_sources(path: Path) -> Iterator[Source]:
     """Every plain file in a path. Nothing is extracted under its own name, so a member's path can do no harm."""
     for file in list_files(path):
         with _damage_named(str(file)), file.open("rb") as stream:
-            yield from _unpack(str(file), stream if stream.seekable() else _spooled(stream), 0)
+            yield from _unpack(str(file), stream if stream.seekable() else _spooled(str(file), stream), 0)

@@ -1,7 +1,8 @@
 """Any table format as a series of frames."""
 
+import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,15 @@ import pyarrow.parquet
 
 from qsostream.errors import QsostreamError
 from qsostream.formats.frame import Frame
+from qsostream.formats.json_tables import is_json, read_json_frames
+from qsostream.formats.nested import arrow_frames
 from qsostream.formats.sources import Source, UnreadableFile, decode_text, open_sources
-from qsostream.formats.tally import Tally
+from qsostream.formats.tally import BAD_FILES, Tally
 from qsostream.formats.text_tables import read_text_frames
+from qsostream.formats.workbooks import sheets
 from qsostream.science.compiled import Array
 
-_ROWS = 200_000
+_ROWS, _NESTED_ROWS = 200_000, 500
 PARQUET_MAGIC = b"PAR1"
 
 
@@ -34,43 +38,63 @@ def parquet_batches(source: Source, rows: int, columns: list[str] | None = None)
         raise QsostreamError(f"{source.name} is damaged ({error})") from error
 
 
-def _arrow_frame(name: str, batch: Any, first: int, tally: Tally) -> Frame:
-    cells = [column.dictionary_decode() if pa.types.is_dictionary(column.type) else column for column in batch]
-    return Frame(name, batch.schema.names, cells, np.arange(first, first + len(batch)), tally, line_word="row")
-
-
 def _astropy_cells(column: Any) -> Any:
     if hasattr(column, "mjd"):  # an astropy Time
         return pa.array(np.asarray(column.mjd))
     values = np.asarray(column)
+    if values.ndim == 2 or (values.dtype.kind == "O" and len(values) and isinstance(values[0], (np.ndarray, list))):
+        return pa.array([np.ma.asarray(row).tolist() for row in column])
     if values.dtype.kind in "SO":
         values = np.array([v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values], str)
     mask = np.broadcast_to(getattr(column, "mask", False), values.shape).copy()
     return pa.array(values.astype(values.dtype.newbyteorder("=")), mask=mask)
 
 
-def frames_of(table: Any, name: str, tally: Tally) -> Iterator[Frame]:
-    """Frames of a table in memory: an astropy Table, a DataFrame, or a dict of columns."""
-    if not hasattr(table, "colnames"):
-        try:
-            batch = pa.table({str(key): table[key] for key in table.keys()}).combine_chunks()  # noqa: SIM118
-        except (pa.ArrowException, AttributeError, TypeError) as error:
-            raise QsostreamError(f"{name} is not a table of plain columns ({error})") from error
-        yield from (_arrow_frame(name, part, 1, tally) for part in batch.to_batches())
-        return
-    names = [key for key in table.colnames if len(getattr(table[key], "shape", ())) == 1]
-    units = {key: unit for key in names if (unit := getattr(table[key], "unit", None)) is not None}
+def _astropy_frames(table: Any, name: str, tally: Tally) -> Iterator[Frame]:
+    columns = {key: table[key] for key in table.colnames if len(table[key].shape) in (1, 2)}
+    for key in [key for key, column in columns.items() if hasattr(column, "icrs")]:  # a SkyCoord
+        position = columns.pop(key).icrs
+        columns |= {"ra": position.ra.deg, "dec": position.dec.deg}
+    units = {key: str(unit) for key, column in columns.items() if (unit := getattr(column, "unit", None)) is not None}
     for start in range(0, max(len(table), 1), _ROWS):
-        cells = [_astropy_cells(table[key][start : start + _ROWS]) for key in names]
-        lines = np.arange(start, min(start + _ROWS, len(table))) + 1
-        yield Frame(name, names, cells, lines, tally, units, "row")
+        batch = pa.record_batch({key: _astropy_cells(column[start : start + _ROWS]) for key, column in columns.items()})
+        yield from arrow_frames(name, batch, start + 1, tally, units)
+
+
+def _as_arrow(table: Any) -> Any:
+    if isinstance(table, (pa.Table, pa.RecordBatch)):
+        return pa.table(table)
+    columns = {str(key): table[key] for key in table.keys()}  # noqa: SIM118
+    for level in getattr(getattr(table, "index", None), "names", ()):  # a DataFrame may keep its ids there
+        if level and level not in columns:
+            columns[level] = table.index.get_level_values(level)
+    return pa.table({key: pa.array(values) for key, values in columns.items()})
+
+
+def frames_of(table: Any, name: str, tally: Tally) -> Iterator[Frame]:
+    """Frames of a table in memory: an astropy or Arrow table, a flat or nested DataFrame, or a dict of columns."""
+    if isinstance(table, dict) and any(type(part).__module__.startswith("astropy") for part in table.values()):
+        from astropy.table import QTable
+
+        table = QTable(table)
+    if hasattr(table, "colnames"):
+        yield from _astropy_frames(table, name, tally)
+        return
+    try:
+        batches = _as_arrow(table).combine_chunks().to_batches()
+    except (pa.ArrowException, AttributeError, TypeError) as error:
+        raise QsostreamError(f"{name} is not a table of plain columns ({error})") from error
+    for batch in batches:
+        yield from arrow_frames(name, batch, 1, tally)
 
 
 def _read_with_astropy(source: Source, kind: str) -> Any:
     from astropy.table import Table
 
-    content: Any = decode_text(source.stream.read()).splitlines() if kind == "ascii.ecsv" else source.stream
-    options = {"use_names_over_ids": True} if kind == "votable" else {}
+    content: Any = source.stream
+    options: dict[str, Any] = {"use_names_over_ids": True} if kind == "votable" else {}
+    if kind.startswith("ascii"):
+        content, options = decode_text(source.stream.read()).splitlines(), {"guess": False}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about units and standards; a real fault raises
@@ -85,19 +109,37 @@ def astropy_format(source: Source) -> str | None:
         return "fits"
     if b"# %ECSV" in text[:20]:
         return "ascii.ecsv"
+    if re.search(
+        rb"(?m)^\|.*\|\s*\n\|[ -]*(char|int|long|double|float|real|[cildfr])[ -]*\|", source.head.replace(b"\0", b"")
+    ):
+        return "ascii.ipac"
+    if b"Byte-by-byte Description" in text:
+        return "ascii.cds"
     return "votable" if b"<VOTABLE" in text else None
 
 
-def read_frames(source: Source, tally: Tally) -> Iterator[Frame]:
+def read_frames(source: Source, tally: Tally, also: Collection[str] = ()) -> Iterator[Frame]:
+    """`also` has more simplified names that the header of a text table may be known by."""
     if source.head.startswith(PARQUET_MAGIC):
-        for number, batch in enumerate(parquet_batches(source, _ROWS)):
-            yield _arrow_frame(source.name, batch, number * _ROWS + 1, tally)
+        first = 1
+        is_nested = any(pa.types.is_nested(field.type) for field in open_parquet(source).schema_arrow)
+        for batch in parquet_batches(source, _NESTED_ROWS if is_nested else _ROWS):
+            yield from arrow_frames(source.name, batch, first, tally)
+            first += len(batch)
     elif kind := astropy_format(source):
         yield from frames_of(_read_with_astropy(source, kind), source.name, tally)
-    elif source.head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise UnreadableFile(f"{source.name} is a spreadsheet workbook; save it as CSV")
+    elif source.head.startswith(b"PK\x03\x04"):
+        for sheet in sheets(source):
+            try:
+                yield from read_text_frames(sheet, tally, also)
+            except UnreadableFile as error:
+                tally.reject(BAD_FILES, str(error))
+    elif source.head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise UnreadableFile(f"{source.name} is an old spreadsheet workbook; save it as xlsx or CSV")
+    elif is_json(source):
+        yield from read_json_frames(source, tally)
     else:
-        yield from read_text_frames(source, tally)
+        yield from read_text_frames(source, tally, also)
 
 
 def read_columns(

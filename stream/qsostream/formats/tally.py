@@ -10,7 +10,9 @@ log = logging.getLogger(__name__)
 SENTINELS = "sentinel or unusable measurements"
 BAD_ROWS = "rejected rows"
 BAD_FILES = "rejected files"
-_SHOWN = 10
+EMPTY_FILES = "files that gave no detection"
+OUT_OF_RANGE = "measurements outside the date range"
+_SHOWN, _SHOWN_FILES = 10, 50
 
 
 @dataclass
@@ -20,6 +22,8 @@ class Tally:
     ledger: TextIO | None = None
     counts: Counter[str] = field(default_factory=Counter)
     examples: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    latest: str = ""  # the last problem
 
     def count(self, reason: str, number: SupportsInt = 1) -> None:
         if number:
@@ -27,12 +31,20 @@ class Tally:
 
     def reject(self, reason: str, problem: str) -> None:
         self.count(reason)
+        self.latest = problem
         if self.ledger:
             print(problem, file=self.ledger)
-        if len(self.examples) < _SHOWN or self.counts[reason] == 1:
+        if len(self.examples) < _SHOWN or self.counts[reason] <= (
+            _SHOWN_FILES if reason in (BAD_FILES, EMPTY_FILES) else 1
+        ):
             self.examples.append(problem)
+
+    def warn(self, doubt: str) -> None:
+        """Of something that was read all the same. Each is said once."""
+        if doubt not in self.doubts and len(self.doubts) < 2 * _SHOWN:
+            self.doubts.append(doubt)
 
     def announce(self) -> None:
         """Warn of the first problems. It comes after reading, so that a fatal error stays one line."""
-        for problem in self.examples:
+        for problem in [*self.examples, *self.doubts]:
             log.warning("%s", problem)

@@ -43,7 +43,7 @@ def quantities_of(measures: Measures, ebv: Array, survey: Survey) -> Quantities:
     judged = outliers + measures["good"][:, G : I + 1]
     result["clipped"] = outliers[:, :2].sum(axis=1) / np.maximum(judged[:, :2].sum(axis=1), 1)
     result["most_clipped"] = (outliers / np.maximum(judged, _MIN_JUDGED)).max(axis=1)
-    result["follows_seeing"] = (measures["seeing_slope"] < 0).any(axis=1)
+    result["follows_seeing"] = np.asarray((measures["seeing_slope"] < 0).any(axis=1))
     result["band_count"] = np.isfinite(measures["mag"]).sum(axis=1)
     # A light curve is as old as its better-sampled band of g and r; any band serves if it has neither.
     has_main = (measures["epochs"][:, [G, R]] > 0).any(axis=1, keepdims=True)

@@ -1,5 +1,6 @@
 """Weighs the kernel densities' evidence together with the light curve's shape, and says what kind of thing it is."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ class SecondStage:
         quasar, *others = np.transpose(logits)
         top = np.maximum.reduce(others)
         shares = [np.exp(other - top) for other in others]
-        total = sum(shares)
+        total = functools.reduce(np.add, shares)
         trust = np.minimum(quantities["epochs"] / _ONE_BAND_EPOCHS, quantities["baseline"] / _ONE_BAND_DAYS).clip(0, 1)
         log_ratio = quasar - top - np.log(total) - self.trained_log_odds
         return log_ratio * np.where(quantities["band_count"] > 1, 1, trust), np.transpose(shares) / total[:, None]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from qsostream.science.compiled import Array, Struct, kernel
+from qsostream.science.compiled import Array, Struct, i64, kernel
 from qsostream.science.merging import Nights
 from qsostream.science.statistics import median
 
@@ -67,8 +67,8 @@ def _depart(nights: Nights, count: int, recent: int, start: float, end: float, l
 @kernel
 def measure_departures(nights: Nights, count: int, quick: Struct, slow: Struct) -> None:
     """As they stood after the first `count` nights."""
-    _depart(nights, count, np.int64(_QUICK_NIGHTS), _PAST_DAYS, _RECENT_DAYS, _QUICK_SIZE, quick)
-    _depart(nights, count, np.int64(_SLOW_NIGHTS), np.inf, _PAST_DAYS, _SLOW_SIZE, slow)
+    _depart(nights, count, i64(_QUICK_NIGHTS), _PAST_DAYS, _RECENT_DAYS, _QUICK_SIZE, quick)
+    _depart(nights, count, i64(_SLOW_NIGHTS), np.inf, _PAST_DAYS, _SLOW_SIZE, slow)
 
 
 @kernel
@@ -85,14 +85,14 @@ def follow_episodes(episodes: Struct, quick: Struct, slow: Struct, mjd: float) -
 
     A departure the same way, or the return from it, is part of the last episode until the past has caught up.
     """
-    quick_sign = _sign_of_episode(np.int64(episodes["quick"]), quick, _QUICK_SIZE)
-    slow_sign = _sign_of_episode(np.int64(episodes["slow"]), slow, _SLOW_SIZE)
+    quick_sign = _sign_of_episode(i64(episodes["quick"]), quick, _QUICK_SIZE)
+    slow_sign = _sign_of_episode(i64(episodes["slow"]), slow, _SLOW_SIZE)
     kind = NO_CHANGE
-    if quick_sign not in (0, episodes["quick"]) and quick["onset"] > episodes["opened"]:
+    if quick_sign != 0 and quick_sign != episodes["quick"] and quick["onset"] > episodes["opened"]:
         is_return = quick_sign < 0 and mjd - episodes["opened"] < _PAST_DAYS
         if not is_return and mjd - episodes["opened"] > 2 * _RECENT_DAYS:
             kind = FLARE if quick_sign > 0 else FADE
-    elif slow_sign not in (0, episodes["slow"]) and mjd - episodes["opened"] > _PAST_DAYS:
+    elif slow_sign != 0 and slow_sign != episodes["slow"] and mjd - episodes["opened"] > _PAST_DAYS:
         kind = STATE_CHANGE
     episodes["quick"], episodes["slow"] = quick_sign, slow_sign
     if kind != NO_CHANGE:

@@ -186,13 +186,13 @@ def _advance(
                 result.changed[arrival] |= news
             if not wanted[arrival]:
                 continue
-            refit = np.bool_(False)
+            refit = i64(0)
             for band in range(BAND_COUNT):
                 if counts[band] and (stale[band] or not flagged[band]):
                     refit |= _measure_band(bands, band, stale[band] != 0, rules[item], out) and G <= band <= I
                     stale[band], flagged[band] = 0, 1
             pick_single_epoch(bands.corrected, bands.verdicts, out)
-            _measure_merged(bands, refit, rules[item], unmeasured[0], out)
+            _measure_merged(bands, refit != 0, rules[item], unmeasured[0], out)
             result.history[arrival] = out
         end = result.curves.starts[item]
         for band in range(BAND_COUNT):

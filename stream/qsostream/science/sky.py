@@ -30,7 +30,7 @@ class SkyIndex:
         self._tree = KDTree(unit_vectors(ra.astype(float), dec.astype(float)))
 
     def match(self, ra: Array, dec: Array, radius: float, rank: int = 1) -> Array:
-        """The index of each position's nearest neighbour (or a later `rank`), or -1 if none is within `radius` degrees."""
+        """The index of each position's `rank`th neighbour, or -1 if that is not within `radius` degrees."""
         reach = 2 * np.sin(np.radians(radius) / 2)
         chords, indices = self._tree.query(unit_vectors(ra, dec), [rank], distance_upper_bound=reach)
         return np.where(np.isfinite(chords), indices, -1)[:, 0]
@@ -54,3 +54,15 @@ def have_neighbours(ra: Array, dec: Array, radius: float) -> Array:
     if len(suspects := order[np.append(close, False) | np.append(False, close)] if len(ra) else order):
         result[suspects] = SkyIndex(ra[suspects], dec[suspects]).match(ra[suspects], dec[suspects], radius, rank=2) >= 0
     return result
+
+
+def first_of_groups(ra: Array, dec: Array, radius: float) -> Array:
+    """For each position, the first of those that it is linked to by steps within `radius` degrees."""
+    from scipy.cluster.hierarchy import DisjointSet
+    from scipy.spatial import KDTree
+
+    groups = DisjointSet(range(len(ra)))
+    for pair in KDTree(unit_vectors(ra, dec)).query_pairs(np.radians(radius)):
+        groups.merge(*pair)
+    firsts: dict[int, int] = {}
+    return np.array([firsts.setdefault(groups[k], k) for k in range(len(ra))])

@@ -99,7 +99,8 @@ def simulate_objects(
     means[:, 5] = means[:, 4]
     # All classes share one range of brightness, so that noise says nothing about the class.
     if r_range:
-        means += (rng.triangular(*np.interp([0, 0.7, 1], [0, 1], r_range), count) - means[:, R])[:, None]
+        bright, faint = r_range
+        means += (rng.triangular(bright, 0.3 * bright + 0.7 * faint, faint, count) - means[:, R])[:, None]
     else:
         is_faint = rng.random(count) < FAINT_SHARE
         brightness = np.where(is_faint, rng.uniform(*FAINT_RANGE, count), rng.triangular(16.5, 20, 20.7, count))

@@ -1,26 +1,80 @@
 """Reads whatever a user names into a timeline, recognising each file by its content."""
 
 import codecs
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from qsostream.errors import QsostreamError
+import pyarrow as pa
+
+from qsostream.errors import QsostreamError, Unavailable
 from qsostream.formats.avro_framing import CONTAINER_MAGIC
+from qsostream.formats.columns import simplify
 from qsostream.formats.frame import Frame
 from qsostream.formats.sources import Source, UnreadableFile, list_files, open_sources
 from qsostream.formats.tables import PARQUET_MAGIC, open_parquet, parquet_batches, read_frames
-from qsostream.formats.tally import BAD_FILES
+from qsostream.formats.tally import BAD_FILES, EMPTY_FILES, OUT_OF_RANGE, SENTINELS
 from qsostream.surveys.alerts.fields import BadAlert, SkippedAlert
 from qsostream.surveys.alerts.reader import AlertReader, Outcome, alert_layout_of
 from qsostream.surveys.alerts.schemas import AlertSchemas
-from qsostream.surveys.layouts.known import layout_of
+from qsostream.surveys.layouts.known import layout_of, survey_shown
 from qsostream.surveys.layouts.stripe82 import light_curve_width, read_light_curve
 from qsostream.surveys.profile import Survey, built_in_surveys
 from qsostream.surveys.timeline import Timeline
 
+# The names that a user can give a column, and what a frame calls each.
+COLUMN_NAMES = {"object_id": "id", "mjd": "time", "zp": "zero_point"}
+COLUMN_NAMES |= {name: name for name in ("id", "time", "band", "mag", "mag_err", "flux", "flux_err", "ra", "dec")}
+COLUMN_NAMES |= {name: name for name in ("ebv", "airmass", "seeing", "flagged", "label", "redshift")}
 
-def read_frame(frame: Frame, survey: Survey, timeline: Timeline) -> None:
-    layout_of(frame).read(frame, survey, timeline)
+
+@dataclass(frozen=True)
+class Hints:
+    """What a user says of tables whose layout is not known."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)  # ours: theirs
+    position: tuple[float, float] | None = None
+    band: str | None = None
+
+    def __post_init__(self) -> None:
+        if unknown := self.columns.keys() - COLUMN_NAMES.keys():
+            raise QsostreamError(f"'{min(unknown)}' is not a column that is read; they are {', '.join(COLUMN_NAMES)}")
+
+    def apply(self, frame: Frame) -> None:
+        for ours, theirs in self.columns.items():
+            if frame.has(f"={theirs}"):
+                frame.use(COLUMN_NAMES[ours], theirs)
+            else:
+                frame.tally.warn(f"{frame.source} has no column {theirs}, which was named as {ours}")
+        if frame.has("time"):
+            ra, dec = self.position or (None, None)
+            frame.supply({"ra": ra, "dec": dec, "band": self.band})
+
+
+def read_tables(frames: Iterable[Frame], survey: Survey | None, hints: Hints, timeline: Timeline) -> None:
+    """The frames of one file. Of several nested tables, it is enough that one is a light curve."""
+    names, refusals, before = set(), [], timeline.measurement_count
+    for frame in frames:
+        hints.apply(frame)
+        layout = layout_of(frame)
+        chosen = survey or built_in_surveys()[layout.survey or survey_shown(frame)]
+        count = timeline.measurement_count
+        try:
+            layout.read(frame, chosen, timeline)
+        except UnreadableFile as error:
+            if not frame.is_nested:
+                raise
+            refusals.append(error)
+        if timeline.measurement_count > count:
+            names.add(f"{layout.name}, survey {chosen.name}")
+        elif frame.is_nested:
+            timeline.described.pop(frame.source, None)
+    if refusals and timeline.measurement_count == before:
+        raise refusals[0]
+    for refusal in refusals:
+        timeline.tally.warn(f"passed over {refusal}")
+    timeline.layouts.update(names)
 
 
 def _alerts_in(source: Source, reader: AlertReader) -> Iterable[Outcome] | None:
@@ -29,16 +83,23 @@ def _alerts_in(source: Source, reader: AlertReader) -> Iterable[Outcome] | None:
     if source.head.startswith(b"\0\0") and not source.head.startswith(codecs.BOM_UTF32_BE):  # Rubin's wire framing
         return reader.message(source.stream.read())
     if source.head.startswith(PARQUET_MAGIC):
-        names = open_parquet(source).schema_arrow.names
-        if kind := alert_layout_of(names):
-            columns = [name for name in names if name in kind.wanted or name in kind.wanted.get("", ())]
-            return (one for batch in parquet_batches(source, 64, columns) for one in reader.arrow_rows(kind, batch))
+        schema = open_parquet(source).schema_arrow
+        records = [item for item in schema if pa.types.is_struct(item.type)]
+        # A table of objects can have a nested diaSource too, but of lists.
+        inner = [
+            f"{item.name}.{part.name}" for item in records for part in item.type if not pa.types.is_nested(part.type)
+        ]
+        names = schema.names
+        if inner and (layout := alert_layout_of([*inner, *(item.name for item in records)])):
+            columns = [name for name in names if name in layout.wanted or name in layout.wanted.get("", ())]
+            return (one for batch in parquet_batches(source, 64, columns) for one in reader.arrow_rows(layout, batch))
     return None
 
 
-def _read_source(source: Source, reader: AlertReader, survey: Survey | None, timeline: Timeline) -> None:
+def _read_source(source: Source, reader: AlertReader, survey: Survey | None, hints: Hints, timeline: Timeline) -> None:
     tally, known = timeline.tally, built_in_surveys()
     if (alerts := _alerts_in(source, reader)) is not None:
+        names = set()
         for outcome in alerts:
             if isinstance(outcome, SkippedAlert):
                 tally.count(str(outcome))
@@ -46,24 +107,62 @@ def _read_source(source: Source, reader: AlertReader, survey: Survey | None, tim
                 tally.reject("rejected alerts", f"{source.name}: {outcome}")
             else:
                 timeline.add_messages(survey or known[outcome.surveys[0]], outcome)
+                names.add(f"alerts, survey {outcome.surveys[0]}")
+        timeline.layouts.update(names)
     elif width := light_curve_width(source):
         read_light_curve(source, width, survey or known["sdss"], timeline)
-    elif "readme" not in PurePosixPath(source.name).name.lower():
-        for frame in read_frames(source, tally):
-            read_frame(frame, survey or known["sdss"], timeline)
+        timeline.layouts[f"Stripe 82 light curves, survey {(survey or known['sdss']).name}"] += 1
+    else:
+        read_tables(read_frames(source, tally, set(map(simplify, hints.columns.values()))), survey, hints, timeline)
 
 
-def require_detections(timeline: Timeline, origin: str) -> None:
+def _account_for(source: Source, reader: AlertReader, survey: Survey | None, hints: Hints, timeline: Timeline) -> None:
+    """Read one file. If it gives no detection, it is named with the cause."""
+    tally, measured, described = timeline.tally, timeline.measurement_count, len(timeline.described)
+    counts, latest = Counter(tally.counts), tally.latest
+    try:
+        _read_source(source, reader, survey, hints, timeline)
+    except Unavailable:
+        raise
+    except (QsostreamError, pa.ArrowException, ValueError, TypeError) as error:
+        problem = str(error) if source.name in str(error) else f"{source.name}: {error}"
+        kept = timeline.measurement_count - measured
+        tally.reject(BAD_FILES, problem + (f" (the {kept:,} measurements before it are kept)" if kept else ""))
+        return
+    fresh = tally.counts - counts
+    if (
+        timeline.measurement_count - measured > fresh[SENTINELS]
+        or len(timeline.described) > described
+        or fresh[BAD_FILES]
+    ):
+        return
+    cause = ", ".join(f"{count:,} {reason}" for reason, count in fresh.items()) or "it has no rows"
+    example = f", such as {tally.latest}" if tally.latest != latest else ""
+    if fresh.keys() != {OUT_OF_RANGE}:
+        tally.reject(EMPTY_FILES, f"{source.name} gives no detection: {cause}{example}")
+
+
+def finish(timeline: Timeline, origin: str) -> Timeline:
+    """Join the ids of one source, and refuse a timeline with nothing to send."""
     tally = timeline.tally
     if not timeline.measurement_count:
         counts = ", ".join(f"{count} {reason}" for reason, count in tally.counts.items())
-        cause = tally.examples[0] if tally.examples else counts
+        sides = [f"{name} has no times and bands, so it only describes objects" for name in timeline.described]
+        cause = next(iter([*tally.examples, *sides, counts]))
         raise QsostreamError(f"no detections in {origin}" + (f": {cause}" if cause else ""))
+    for name, ids in timeline.described.items():
+        if not timeline.has_any(ids):
+            tally.reject(EMPTY_FILES, f"{name} has no times and bands, and none of its ids has a light curve")
+    if count := timeline.join_by_position():
+        timeline.layouts[f"{count:,} ids of other fields and filters joined by position"] = 0
     if unplaced := timeline.unplaced():
         if len(unplaced) == len(timeline.object_ids):
-            raise QsostreamError(f"no positions in {origin}: add columns ra and dec, or a table of id, ra and dec")
+            advice = "add columns ra and dec, a table of id, ra and dec, or --position"
+            raise QsostreamError(f"no positions in {origin}: {advice}")
         for name in unplaced:
             tally.reject("objects without a position", f"object {name!r} has no position in any table")
+    tally.announce()
+    return timeline
 
 
 def read_inputs(
@@ -71,19 +170,19 @@ def read_inputs(
     timeline: Timeline | None = None,
     survey: Survey | None = None,
     alerts: AlertReader | None = None,
+    hints: Hints | None = None,
 ) -> Timeline:
     """Read everything before anything is published, so that a damaged archive stops a replay whole.
 
-    Without `survey`, tables are SDSS and alerts are of their own survey.
+    Without `survey`, each file is of the survey that its layout shows, or else of SDSS.
     """
     timeline = timeline or Timeline()
     alerts = alerts or AlertReader(AlertSchemas(), survey)
     for file in [file for path in paths for file in list_files(path)]:  # a missing path fails before any work
-        for source in open_sources(file):
-            try:
-                _read_source(source, alerts, survey, timeline)
-            except UnreadableFile as error:
-                timeline.tally.reject(BAD_FILES, str(error))
-    require_detections(timeline, ", ".join(map(str, paths)))
-    timeline.tally.announce()
-    return timeline
+        try:
+            for source in open_sources(file):
+                if "readme" not in PurePosixPath(source.name).name.lower():
+                    _account_for(source, alerts, survey, hints or Hints(), timeline)
+        except UnreadableFile as error:
+            timeline.tally.reject(BAD_FILES, str(error))
+    return finish(timeline, ", ".join(map(str, paths)))

@@ -20,6 +20,9 @@ from qsostream.science.measures import RULES
 from qsostream.science.photometry import SDSS_SOFTENING
 from qsostream.science.points import BANDS, SDSS_BANDS
 
+_RESERVED = ("sdss", "rubin", "ztf")  # a user's profile may take the name of any other built-in one, and its place
+_SHORT_NAMES = {"ps1": "panstarrs", "pan-starrs": "panstarrs", "lsst": "rubin"}
+
 
 @dataclass(frozen=True)
 class ColourTerm:
@@ -135,8 +138,10 @@ def load_survey(name: str | Path) -> Survey:
     if str(name).lower() in known:
         return known[str(name).lower()]
     if not Path(name).is_file():
+        if str(name).lower() in _SHORT_NAMES:
+            return known[_SHORT_NAMES[str(name).lower()]]
         raise QsostreamError(f"survey '{name}' is neither a TOML file nor one of {', '.join(known)}")
     survey = parse_survey(decode_text(Path(name).read_bytes()), str(name))
-    if survey.name in known:
+    if survey.name in _RESERVED:
         raise QsostreamError(f"{name}: '{survey.name}' is a built-in survey; give yours another name")
     return survey

@@ -3,15 +3,16 @@
 import os
 import tempfile
 import weakref
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from qsostream.formats.tally import SENTINELS, Tally
+from qsostream.formats.tally import OUT_OF_RANGE, SENTINELS, Tally
 from qsostream.science.compiled import Array, Headers
 from qsostream.science.curves import Curves, join_records
+from qsostream.science.sky import first_of_groups
 from qsostream.surveys.detections import (
     HEADER,
     MAX_MEASUREMENTS,
@@ -25,6 +26,7 @@ from qsostream.surveys.profile import Survey
 
 _ROW = np.dtype([("object", "<i4"), ("sent", "<f8"), ("message", "<i8"), ("header", HEADER), ("data", MEASUREMENT)])
 _UNGROUPED = -1
+_SAME_SOURCE = 1.5 / 3600  # degrees
 _SPILL_ROWS = 250_000
 _BATCH_ROWS = 100_000
 
@@ -52,10 +54,16 @@ class Timeline:
     surveys: dict[str, Survey] = field(default_factory=dict)
     measurement_count: int = 0
     simulated: bool = False
+    layouts: Counter[str] = field(default_factory=Counter)  # files, by what they were read as
+    named_by_file: dict[str, str] = field(default_factory=dict)  # ids that are files' names, and those files
+    described: dict[str, set[str]] = field(default_factory=dict)  # side tables, and the ids in each
+    joined: dict[str, tuple[float, float]] = field(default_factory=dict)  # where each object joined by position is
 
     def __post_init__(self) -> None:
         self._objects: dict[tuple[str, str], int] = {}
         self._unplaced: set[str] = set()
+        self._joinable: dict[str, tuple[float, float]] = {}
+        self._aliases: dict[str, str] = {}
         self._pending: list[Array] = []
         self._pending_rows = self._serial = 0
         self._spans: dict[float, list[tuple[int, int]]] = defaultdict(list)  # night: (offset, rows) in the file
@@ -64,7 +72,34 @@ class Timeline:
 
     @property
     def object_ids(self) -> list[str]:
-        return [name for _, name in self._objects]
+        return [name for _, name in self._keys()[0]]
+
+    def _keys(self) -> tuple[list[tuple[str, str]], Array]:
+        """Each object's survey and id, and for each number in the rows, which of those it is."""
+        numbers: dict[tuple[str, str], int] = {}
+        joined = [
+            numbers.setdefault((survey, self._aliases.get(name, name)), len(numbers)) for survey, name in self._objects
+        ]
+        return list(numbers), np.array(joined, np.int32)
+
+    def join_by_position(self) -> int:
+        """Give one id to those that name one source: the lowest, or the one in `joined`. Returns how many gave way."""
+        if not self._joinable:
+            return 0
+        names = [*self.joined, *sorted(self._joinable.keys() - self.joined.keys(), key=lambda name: (len(name), name))]
+        positions = self._joinable | self.joined
+        ra, dec = np.transpose([positions[name] for name in names])
+        for name, first in zip(names, first_of_groups(ra, dec, _SAME_SOURCE).tolist(), strict=True):
+            if name == names[first] or name in self.joined:
+                self.joined[name] = positions[name]
+                continue
+            self._aliases[name] = names[first]
+            if name in self.notes:
+                self.notes.setdefault(names[first], self.notes[name])
+        return len(self._aliases)
+
+    def has_any(self, names: set[str]) -> bool:
+        return any(name in names for _, name in self._objects)
 
     def unplaced(self) -> list[str]:
         """The objects that have no position of their own, and none in a side table."""
@@ -78,10 +113,12 @@ class Timeline:
         headers: Headers,
         data: Array,
         messages: Array | None = None,
+        join: bool = False,
     ) -> None:
         """Add measurements, each with a header and the place of its id in `names`.
 
         `messages` numbers rows that belong together, from 0. Without it, visits are found from the times.
+        With `join`, one source may have several ids.
         """
         if not len(data):
             return
@@ -98,11 +135,15 @@ class Timeline:
             rows["message"] = messages + self._serial
             self._serial += len(newest)
         wanted = (rows["sent"] >= self.first_mjd) & (rows["sent"] < self.last_mjd)
-        self.tally.count("measurements outside the date range", np.count_nonzero(~wanted))
+        self.tally.count(OUT_OF_RANGE, np.count_nonzero(~wanted))
         numbers = np.zeros(len(names), np.int32)
         for code in np.unique(codes[wanted]).tolist():
             numbers[code] = self._objects.setdefault((survey.name, names[code]), len(self._objects))
         rows["object"] = numbers[codes]
+        if join:
+            for code, row in zip(*np.unique(codes, return_index=True), strict=True):
+                if names[code].isdigit() and np.isfinite(headers["ra"][row]):
+                    self._joinable.setdefault(names[code], (float(headers["ra"][row]), float(headers["dec"][row])))
         self._unplaced.update(names[code] for code in set(codes[wanted & np.isnan(headers["ra"])].tolist()))
         self.tally.count(SENTINELS, np.count_nonzero(wanted & ~is_usable(data)))
         self.measurement_count += int(wanted.sum())
@@ -131,7 +172,7 @@ class Timeline:
 
     def messages(self) -> Iterator[Detections]:
         self._spill()
-        keys = list(self._objects)
+        keys, numbers = self._keys()
         gaps = np.array([self.surveys[survey].visit_gap / 86400 for survey, _ in keys])
         notes = [self.notes.get(name, Note()) for _, name in keys]
         noted = {name: np.array([getattr(note, name) for note in notes]) for name in ("ra", "dec", "ebv")}
@@ -140,7 +181,8 @@ class Timeline:
         for night in nights:
             parts += [os.pread(self._file.fileno(), rows * _ROW.itemsize, at) for at, rows in self._spans[night]]
             if night == nights[-1] or sum(map(len, parts)) >= _BATCH_ROWS * _ROW.itemsize:
-                rows, parts = np.frombuffer(b"".join(parts), _ROW), []
+                rows, parts = np.frombuffer(bytearray().join(parts), _ROW), []
+                rows["object"] = numbers[rows["object"]]
                 yield _visits(rows, keys, gaps, noted)
 
 

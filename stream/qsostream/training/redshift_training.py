@@ -70,7 +70,7 @@ def without_spikes(redshifts: Array) -> Array:
 def augment(inputs: Array, names: tuple[str, ...], rng: np.random.Generator) -> Array:
     result = inputs + rng.normal(size=inputs.shape) * np.where(np.isin(names, COLOURS), _COLOUR_JITTER, _JITTER)
     for bands, share in _HIDDEN.items():
-        result[np.ix_(rng.random(len(result)) < share, [uses_band(name, bands) for name in names])] = np.nan
+        result[np.ix_(rng.random(len(result)) < share, np.array([uses_band(name, bands) for name in names]))] = np.nan
     result[rng.random(result.shape) < 0.01] = np.nan
     return result
 

@@ -107,7 +107,7 @@ class Training:
             sampler.hosted(quasars // 2, rng),
             table,
         )
-        redshifts = train_redshifts(known, infrared, population, self.inherited and self.inherited.redshifts, rng)
+        redshifts = train_redshifts(known, infrared, population, getattr(self.inherited, "redshifts", None), rng)
         redshifts.refraction = self.reference.refraction or redshifts.refraction
 
         kind = "simulated" if objects.headers["simulated"].all() else "labelled"

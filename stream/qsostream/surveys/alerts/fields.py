@@ -26,7 +26,7 @@ class SkippedAlert(Exception):
 @dataclass(frozen=True)
 class AlertLayout:
     survey: str
-    recognises: Callable[[Collection[str]], bool]  # by the names of the alert's top-level fields
+    recognises: Callable[[Collection[str]], bool]  # by the names of the alert's fields, such as candidate.jd
     wanted: Wanted
     to_detections: Callable[[Columns, Survey], Detections]
 

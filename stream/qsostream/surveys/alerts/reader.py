@@ -3,7 +3,7 @@
 import functools
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from qsostream.formats.avro_framing import (
     wire_schema_id,
 )
 from qsostream.formats.avro_walk import Columns, Walker
-from qsostream.surveys.alerts import rubin, ztf
+from qsostream.surveys.alerts import babamul, fink_light, lasair, rubin, ztf
 from qsostream.surveys.alerts.fields import AlertLayout, BadAlert, SkippedAlert
 from qsostream.surveys.alerts.schemas import AlertSchemas
 from qsostream.surveys.detections import Detections
@@ -27,21 +27,23 @@ MAX_ALERT_BYTES = 1 << 26
 Outcome = Detections | BadAlert | SkippedAlert
 
 
-LAYOUTS = (rubin.LAYOUT, ztf.LAYOUT)
+LAYOUTS = (
+    babamul.RUBIN_LAYOUT,
+    babamul.ZTF_LAYOUT,
+    rubin.LAYOUT,
+    ztf.LAYOUT,
+    fink_light.RUBIN_LAYOUT,
+    fink_light.ZTF_LAYOUT,
+)
+_ZLIB_STARTS = (b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda")
 
 
-def alert_layout_of(fields: list[str]) -> AlertLayout | None:
+def alert_layout_of(fields: Collection[str]) -> AlertLayout | None:
     return next((layout for layout in LAYOUTS if layout.recognises(fields)), None)
 
 
 def _compile(schema: Any) -> tuple[AlertLayout, Walker]:
-    branches = schema if isinstance(schema, list) else [schema]  # Spark writes the record in a union
-    record = next((branch for branch in branches if isinstance(branch, dict)), {})
-    try:
-        layout = alert_layout_of([item["name"] for item in record["fields"]])
-    except (KeyError, TypeError):
-        layout = None
-    if layout is None:
+    if (layout := alert_layout_of(Walker(schema, {}).fields)) is None:
         raise BadAlert("the schema is not that of a Rubin or ZTF alert")
     return layout, Walker(schema, layout.wanted)
 
@@ -87,7 +89,7 @@ class AlertReader:
             yield BadAlert(str(error))
 
     def message(self, value: bytes | None, key: bytes | None = None) -> list[Outcome]:
-        """A Kafka message in ZTF's, Fink's or Rubin's framing."""
+        """A Kafka message in the framing of Rubin, ZTF, Fink, Babamul or Lasair."""
         try:
             if not value:
                 raise BadAlert("the message is empty")
@@ -99,9 +101,15 @@ class AlertReader:
                 return self._records(_compile_text(key), value, 0, 1)
             if (schema_id := wire_schema_id(value)) is not None:
                 return self._records(self._by_id(schema_id), value, WIRE_HEADER_BYTES, 1)
-            raise BadAlert("not Rubin's wire framing, an Avro container, or a body with its schema in the key")
+            if value.lstrip().startswith(b"{"):
+                return [self._convert(rubin.LAYOUT, lasair.alert_columns(value))]
+            if value.startswith(_ZLIB_STARTS):
+                raise BadAlert("the message is compressed as ANTARES's are, which hold a locus and no light curve")
+            raise BadAlert("not Rubin's wire framing, an Avro container, JSON, or a body with a known schema")
         except (AvroError, BadAlert) as error:
             return [BadAlert(str(error))]
+        except (ValueError, TypeError, LookupError, OverflowError, RecursionError, MemoryError) as error:
+            return [BadAlert(f"the alert does not have its layout's form ({type(error).__name__}: {error})")]
 
     def arrow_rows(self, layout: AlertLayout, batch: Any) -> Iterator[Outcome]:
         from qsostream.formats.arrow_records import arrow_columns  # ingest never needs Arrow

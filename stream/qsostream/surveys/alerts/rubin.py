@@ -21,18 +21,28 @@ from qsostream.surveys.profile import Survey
 
 _PLACEHOLDER = (30.0, 4.0)  # a magnitude and an error that any real copy replaces
 _SAME_VISIT = 60 / 86400  # days
-_FLAGS = ("forced_PsfFlux_flag", "pixelFlags_saturatedCenter", "pixelFlags_crCenter", "pixelFlags_streakCenter")
+FLAGS = ("forced_PsfFlux_flag", "pixelFlags_saturatedCenter", "pixelFlags_crCenter", "pixelFlags_streakCenter")
 _FORCED = {"visit": "i", "midpointMjdTai": "f", "band": "s", "scienceFlux": "f", "scienceFluxErr": "f"}
 _FORCED |= {"timeWithdrawnMjdTai": "f"}
-_SOURCE = _FORCED | {"diaSourceId": "i", "diaObjectId": "i"}
-_SOURCE |= dict.fromkeys(("ra", "dec", "ixxPSF", "iyyPSF", "reliability", "centroid_flag", "isDipole", *_FLAGS), "f")
+SOURCE = _FORCED | {"diaSourceId": "i", "diaObjectId": "i"}
+SOURCE |= dict.fromkeys(("ra", "dec", "ixxPSF", "iyyPSF", "reliability", "centroid_flag", "isDipole", *FLAGS), "f")
 WANTED: Wanted = {
-    "diaSource": _SOURCE,
-    "prvDiaSources": _SOURCE,
+    "diaSource": SOURCE,
+    "prvDiaSources": SOURCE,
     "prvDiaForcedSources": _FORCED,
     "diaObject": {"diaObjectId": "i", "ra": "f", "dec": "f"},
     "xm": {"gaiadr3_Plx": "f", "gaiadr3_e_Plx": "f"},  # Fink's cross-match
 }
+
+
+def seeing(ixx: Array, iyy: Array) -> Array:
+    """The FWHM in arcsec, from the PSF's second moments in arcsec²."""
+    with np.errstate(invalid="ignore"):
+        return 2.355 * np.sqrt((ixx + iyy) / 2)
+
+
+def is_flagged(sources: dict[str, Array], survey: Survey) -> Array:
+    return (sources["reliability"] < survey.min_reliability) | np.any([sources[flag] > 0 for flag in FLAGS], axis=0)
 
 
 def _photometry(sources: dict[str, Array], survey: Survey) -> Array:
@@ -48,10 +58,10 @@ def _photometry(sources: dict[str, Array], survey: Survey) -> Array:
 def _detected(sources: dict[str, Array], header: Headers, survey: Survey) -> Array:
     data = _photometry(sources, survey)
     doubtful = sources["reliability"] < survey.min_reliability
-    data["flagged"] |= doubtful | np.any([sources[flag] > 0 for flag in _FLAGS], axis=0)
+    data["flagged"] |= is_flagged(sources, survey)
     data["verdict"] = REJECTED * data["flagged"]
     data["unforced"] = True
-    data["seeing"] = 2.355 * np.sqrt((sources["ixxPSF"] + sources["iyyPSF"]) / 2)
+    data["seeing"] = seeing(sources["ixxPSF"], sources["iyyPSF"])
     placed = ~(doubtful | (sources["centroid_flag"] > 0) | (sources["isDipole"] > 0))
     east = ((sources["ra"] - header["ra"] + 180) % 360 - 180) * np.cos(np.radians(header["dec"]))
     data["offset_ra"] = np.where(placed, east * 3600, np.nan)
@@ -89,4 +99,9 @@ def to_detections(alert: Columns, survey: Survey) -> Detections:
     return one_alert(str(object_id), survey, header, data)
 
 
-LAYOUT = AlertLayout("rubin", lambda fields: "diaSource" in fields, WANTED, to_detections)
+LAYOUT = AlertLayout(
+    "rubin",
+    lambda fields: "diaSource.midpointMjdTai" in fields or "diaSource.diaSourceId" in fields,
+    WANTED,
+    to_detections,
+)

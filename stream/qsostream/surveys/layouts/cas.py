@@ -104,4 +104,4 @@ def read_cas(frame: Frame, survey: Survey, timeline: Timeline) -> None:
     read_labels(frame, names, codes, timeline)
 
 
-LAYOUT = Layout("an SDSS CAS export", is_cas_export, read_cas)
+LAYOUT = Layout("an SDSS CAS export", is_cas_export, read_cas, "sdss")

@@ -1,5 +1,7 @@
 """Side tables: one row an object, with a position, extinction or label."""
 
+import re
+
 import numpy as np
 
 from qsostream.formats.frame import Frame
@@ -14,6 +16,8 @@ def describes_objects(frame: Frame) -> bool:
     """Whether this is a side table: one row an object, with a position, extinction or label."""
     if not frame.has("id") or frame.has("time") or frame.has("band"):
         return False
+    if any(re.search("(?i)mag|flux", name) for name in frame.names) and len(frame.texts("id")[0]) < len(frame) / 2:
+        return False  # light curves, whose time and band go by names that are not known
     return frame.has("ra", "dec") or frame.has("type", "p") or any(map(frame.has, ("label", "redshift", "ebv")))
 
 
@@ -29,6 +33,7 @@ def read_notes(frame: Frame, _survey: Survey, timeline: Timeline) -> None:
         if np.isfinite(ebv):
             note.ebv = ebv
     read_labels(frame, names, codes, timeline)
+    timeline.described.setdefault(frame.source, set()).update(names)
 
 
 LAYOUT = Layout("a table of objects", describes_objects, read_notes)

@@ -22,6 +22,7 @@ class Layout:
     name: str
     recognises: Callable[[Frame], bool]
     read: Callable[[Frame, Survey, Timeline], None]
+    survey: str = ""  # the built-in profile that it implies
 
 
 def read_ids(frame: Frame) -> tuple[list[str], Array]:
@@ -45,7 +46,11 @@ def read_headers(frame: Frame) -> Array:
 def read_labels(frame: Frame, names: list[str], codes: Array, timeline: Timeline) -> None:
     is_rr_lyrae = frame.has("rext") or frame.has("type", "p")  # the two tables of Sesar et al. (2010)
     # Beside a label, z is a redshift, unless the table has magnitudes.
-    column = "z" if frame.has("label", "z") and not frame.has("redshift") and not frame.has("g") else "redshift"
+    column = (
+        "z"
+        if frame.has("label", "z") and not frame.has("redshift") and not frame.has("g") and not frame.has("r")
+        else "redshift"
+    )
     if not (is_rr_lyrae or frame.has("label") or frame.has(column)):
         return
     labels, label_codes = frame.texts("label")

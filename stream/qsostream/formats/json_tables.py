@@ -1,0 +1,97 @@
+"""The tables in a JSON document, or in JSON lines: its lists of records, each with the values round it."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from qsostream.formats.frame import Frame
+from qsostream.formats.sources import MAX_COLUMNS, MAX_JSON_BYTES, Source, UnreadableFile, decode_text, too_many_columns
+from qsostream.formats.tally import Tally
+
+Row = dict[str, Any]
+_POSITION = {"ra", "dec", "decl"}  # an object's own wins over that of each epoch
+
+
+def is_json(source: Source) -> bool:
+    start = decode_text(source.head[:400]).lstrip()
+    return start[:1] in ("{", "[") and start[1:].lstrip()[:1] in ('"', "{", "[", "]", "}")
+
+
+def _documents(source: Source) -> Iterator[Any]:
+    if len(content := source.stream.read(MAX_JSON_BYTES + 1)) > MAX_JSON_BYTES:
+        raise UnreadableFile(f"{source.name} is JSON of over {MAX_JSON_BYTES >> 20} MiB, which is the limit; split it")
+    text, decoder, at = decode_text(content).strip(), json.JSONDecoder(), 0
+    try:
+        while at < len(text):
+            document, at = decoder.raw_decode(text, at)
+            yield document
+            while at < len(text) and text[at].isspace():
+                at += 1
+    except (ValueError, RecursionError) as error:
+        raise UnreadableFile(f"{source.name} is not whole JSON ({error})") from None
+
+
+def _is_scalar(value: Any) -> bool:
+    return not isinstance(value, (dict, list))
+
+
+def _scalars(record: Row) -> Row:
+    return {key: value for key, value in record.items() if _is_scalar(value)}
+
+
+def _as_columns(record: Row) -> dict[str, list[Any]]:
+    """Lists of one length, or pandas' mappings from row to value."""
+    lists = {
+        key: list(v.values()) if isinstance(v, dict) and all(map(str.isdigit, v)) else v for key, v in record.items()
+    }
+    columns = {key: v for key, v in lists.items() if isinstance(v, list) and v and all(map(_is_scalar, v))}
+    length = max(map(len, columns.values()), default=0)
+    columns = {key: values for key, values in columns.items() if len(values) == length}
+    return columns if len(columns) > 2 else {}
+
+
+def _collect(node: Any, name: str, around: Row, tables: dict[str, list[Row]]) -> bool:
+    """Add the rows under a node to the table of their list's name. Returns whether there were any."""
+    if isinstance(node, list):
+        records = [item for item in node if isinstance(item, dict)]
+        for record in records:
+            if not _collect(record, name, around, tables):
+                position = {key: around[key] for key in _POSITION & around.keys()}
+                kept = {key: value for key, value in _scalars(record).items() if not (position and key in _POSITION)}
+                tables.setdefault(name, []).append(around | kept)
+        return bool(records)
+    if not isinstance(node, dict) or all(map(_is_scalar, node.values())):
+        return False
+    if isinstance(node.get("columns"), list) and isinstance(node.get("data"), list):  # pandas' "split"
+        return _collect([dict(zip(node["columns"], row, strict=False)) for row in node["data"]], name, around, tables)
+    if columns := _as_columns(node):
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        return _collect(rows, name, around | _scalars(node), tables)
+    for key in ("diaObject", "objectData", "object"):
+        around = around | (_scalars(node[key]) if isinstance(node.get(key), dict) else {})
+    around = around | _scalars(node)
+    return sum(_collect(value, key, around, tables) for key, value in node.items()) > 0
+
+
+def _cell(value: Any) -> str | None:
+    return None if value is None or value != value else str(value)
+
+
+def read_json_frames(source: Source, tally: Tally) -> Iterator[Frame]:
+    tables: dict[str, list[Row]] = {}
+    for document in _documents(source):
+        _collect(document if isinstance(document, list) else [document], "", {}, tables)
+    if not tables:
+        raise UnreadableFile(f"{source.name} is JSON with no records in it")
+    for name, rows in tables.items():
+        names = list(dict.fromkeys(key for row in rows for key in row))
+        if len(names) > MAX_COLUMNS:
+            raise too_many_columns(source.name, len(names))
+        cells = [pa.array([_cell(row.get(key)) for row in rows], pa.string()) for key in names]
+        label = f"{source.name} ({name})" if name else source.name
+        frame = Frame(label, names, cells, np.arange(len(rows)) + 1, tally, line_word="record")
+        frame.is_nested = len(tables) > 1
+        yield frame

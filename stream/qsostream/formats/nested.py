@@ -1,0 +1,85 @@
+"""Tables with a row an object and its light curve in lists, as a row a measurement."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qsostream.formats.columns import count_known, simplify
+from qsostream.formats.frame import Frame
+from qsostream.formats.sources import MAX_COLUMNS, UnreadableFile, too_many_columns
+from qsostream.formats.tally import Tally
+
+_OF_THE_OBJECT = ("ra", "dec", "decl")  # the outer value wins; for other names, the inner one
+
+
+def _is_list(kind: Any) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def _plain(column: Any) -> Any:
+    if isinstance(column, pa.ExtensionArray):
+        return column.storage
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _members(struct: Any) -> dict[str, Any]:
+    return dict(zip((field.name for field in struct.type), struct.flatten(), strict=True))
+
+
+def _unnest(name: str, lists: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """For each item of these parallel lists its row, and the items by column."""
+    lengths = {key: pc.list_value_length(column).fill_null(0) for key, column in lists.items()}
+    first = max(lengths, key=lambda key: count_known([key]))
+    columns = {}
+    for key, column in lists.items():
+        if lengths[key].equals(lengths[first]):
+            items = _plain(column.flatten())
+            columns |= _members(items) if pa.types.is_struct(items.type) else {key: items}
+        elif count_known([key]):
+            raise UnreadableFile(f"{name}: the lists in columns {first} and {key} differ in length")
+    return np.repeat(np.arange(len(lengths[first])), lengths[first].to_numpy()), columns
+
+
+def arrow_frames(
+    name: str, batch: Any, first: int, tally: Tally, units: dict[str, str] | None = None
+) -> Iterator[Frame]:
+    """A flat batch as it is, or else each of its nested tables with the outer columns beside it."""
+    if batch.num_columns > MAX_COLUMNS:
+        raise too_many_columns(name, batch.num_columns)
+    units = (units or {}) | {
+        f.name: f.metadata[b"unit"].decode() for f in batch.schema if b"unit" in (f.metadata or {})
+    }
+    outer: list[tuple[str, Any]] = []
+    nests: dict[str, dict[str, Any]] = {}
+    for key, column in zip(batch.schema.names, map(_plain, batch.columns), strict=True):
+        if pa.types.is_struct(column.type):
+            nests[key] = {inner: part for inner, part in _members(column).items() if _is_list(part.type)}
+        elif _is_list(column.type):
+            nests.setdefault(key if pa.types.is_struct(column.type.value_type) else "", {})[key] = column
+        else:
+            outer.append((key, column))
+    found = False
+    for key, lists in nests.items():
+        rows, inner = _unnest(name, lists) if lists else (None, {})
+        if count_known(inner) < 2:
+            continue
+        found = True
+        kept = {simplify(label) for label, _ in outer} & set(_OF_THE_OBJECT)
+        inner = {
+            label: part
+            for label, part in inner.items()
+            if simplify(label) not in kept and not pa.types.is_nested(part.type)
+        }
+        taken = set(map(simplify, inner))
+        columns = {label: part.take(rows) for label, part in outer if simplify(label) not in taken} | inner
+        frame = Frame(
+            f"{name} ({key})" if key else name, list(columns), list(columns.values()), rows + first, tally, units, "row"
+        )
+        frame.is_nested = True
+        yield frame
+    if not found:
+        lines = np.arange(first, first + len(batch))
+        yield Frame(name, [label for label, _ in outer], [part for _, part in outer], lines, tally, units, "row")
