@@ -1,6 +1,6 @@
 FROM python:3.12-slim
 
-COPY pyproject.toml README.md /source/
+COPY pyproject.toml README.md LICENSE /source/
 COPY schemas /source/schemas
 COPY stream /source/stream
 RUN pip install --no-cache-dir /source && useradd --create-home qsostream

@@ -1,4 +1,4 @@
-# Kafka, Redis, workers and a replay. See docs/operate.md.
+# Kafka, Redis, workers, the page and a replay. See docs/operate.md.
 x-qsostream: &qsostream
   build:
     context: ..
@@ -57,6 +57,17 @@ services:
       test: ["CMD", "python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:9464/health')"]
       interval: 15s
       start_period: 60s
+
+  page:
+    <<: *qsostream
+    restart: unless-stopped
+    # In a container it must listen beyond loopback, so it needs a token. Only this machine can reach the port.
+    command: ["serve", "--host", "0.0.0.0"]
+    environment:
+      QSOSTREAM_BROKER: kafka://kafka:29092
+      QSOSTREAM_REDIS: redis://redis:6379
+      QSOSTREAM_TOKEN: ${TOKEN:-local}
+    ports: ["127.0.0.1:8642:8642"]
 
   replay:
     <<: *qsostream

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from independent_stars import SHARES, Observer, has_ultraviolet_excess, unseen_magnitudes
+from independent_stars import SHARES, Observer, has_ultraviolet_excess, unseen_magnitudes, unseen_variables
 from qsostream.cli.terminal import print_table
 from qsostream.model.file import Model, load_model
 from qsostream.science.curves import Curves, join_records
@@ -48,7 +48,7 @@ def selected(model: Model, objects: LightCurves) -> str:
 def joined(first: LightCurves, second: LightCurves) -> LightCurves:
     starts = np.append(first.curves.starts[:-1], second.curves.starts + first.curves.starts[-1])
     curves = Curves(join_records([first.curves.points, second.curves.points]), starts)
-    names = ("ids", "headers", "labels", "redshifts")
+    names = ("ids", "headers", "labels", "redshifts", "sources")
     columns = {name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names}
     return LightCurves(first.survey, curves=curves, **columns)
 
@@ -81,10 +81,16 @@ def selection(model: Model, unseen: LightCurves, data: Path) -> None:
         ("white dwarfs", tables["white_dwarfs"]),
         ("all point sources, quasars' colours included", unlabelled),
     ):
-        own = observer.stars(observer.rng.choice(mags, 4000))
-        print(f"Simulated {name}: full {selected(model, own)}; one season {selected(model, one_season(own))}")
+        subset = observer.stars(observer.rng.choice(mags, 4000))
+        print(f"Simulated {name}: full {selected(model, subset)}; one season {selected(model, one_season(subset))}")
+    variables = observer.stars(observer.rng.choice(unseen_variables(data, HOLDOUT, observer.rng), 4000), pulsating=1)
+    cycling = observer.stars(observer.rng.choice(np.vstack(drawn), 4000), pulsating=1, slow=True)
+    for name, group in (("variable stars", variables), ("stars with cycles of 100 to 600 days", cycling)):
+        print(
+            f"Simulated {name}: full {selected(model, group)}; no u {selected(model, with_bands(group, [1, 2, 3, 4]))}"
+        )
     transients = Evaluation(model, observer.supernovae(2000))
-    counts = (own.sum() for own in (transients.scored, transients.scores.unusual, transients.selected))
+    counts = (subset.sum() for subset in (transients.scored, transients.scores.unusual, transients.selected))
     print("Simulated supernovae: {} scored, {} unusual, {} selected".format(*counts))
     print_table(Evaluation(model, quasars).redshifts() + Evaluation(model, one_season(quasars)).redshifts())
     together = Evaluation(model, joined(quasars, stars.take(np.arange(0, STARS, 3))))
@@ -101,18 +107,20 @@ def streamed_fits(objects: LightCurves, count: int = 2000) -> None:
         curves, band = objects.curves.take(rng.integers(len(objects), size=1)), rng.integers(5)
         history, _, times = measure_nightly(curves, objects.survey.rules)
         night = rng.integers(len(times))
-        if np.isfinite((fit := history[night, band])["A"]):
+        amplitude, gamma = (float(history[name][night, band]) for name in ("A", "gamma"))
+        if np.isfinite(amplitude):
             points = curves.points
-            own = points[(points["band"] == band) & (points["mjd"] < times[night] + 0.5) & (points["flags"] == 0)]
-            own = own[reference.kept_by_running_median(own["mjd"], own["mag"] / MAG_STEPS)]
-            value = reference.objective(own["mjd"], own["mag"] / MAG_STEPS, own["err"].astype(float))
-            excess.append(value(float(fit["A"]), float(fit["gamma"])) - reference.minimum(value))
+            subset = points[(points["band"] == band) & (points["mjd"] < times[night] + 0.5) & (points["flags"] == 0)]
+            subset = subset[reference.kept_by_running_median(subset["mjd"], subset["mag"] / MAG_STEPS)]
+            value = reference.objective(subset["mjd"], subset["mag"] / MAG_STEPS, subset["err"].astype(float))
+            excess.append(value(amplitude, gamma) - reference.minimum(value))
     print(f"Fits at a random night within 1e-4 of an independent minimum: {(np.array(excess) < 1e-4).sum()} of {count}")
 
 
 def random_walks(objects: LightCurves, data: Path) -> None:
     published = np.genfromtxt(data / "quasars" / "drw_g.csv.gz", delimiter=",", names=True)
-    walks = band_details(objects.curves, objects.measures(), objects.survey.rules.repeat(len(objects)))[1][:, G]
+    details = band_details(objects.curves, objects.measures(), objects.survey.rules.repeat(len(objects)))
+    walks = np.c_[details.drw_tau[:, G], details.drw_sigma[:, G]]
     places = SkyIndex(published["ra"], published["dec"]).match(objects.headers["ra"], objects.headers["dec"], 1 / 3600)
     theirs = published[places]
     both = (places >= 0) & np.isfinite(walks[:, 0]) & (theirs["log_tau"] > 0) & (theirs["log_tau"] < 5)

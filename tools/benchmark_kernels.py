@@ -56,9 +56,9 @@ def each(work: Callable[[Any], Any], items: list[Any], repeats: int = 1) -> floa
 
 def bands_of(points: np.ndarray) -> Iterator[Curve]:
     for band in range(5):
-        own = points[(points["band"] == band) & (points["flags"] == 0)]
-        if len(own) >= 10:
-            yield own["mjd"].copy(), own["mag"] / MAG_STEPS, own["err"].astype(float)
+        subset = points[(points["band"] == band) & (points["flags"] == 0)]
+        if len(subset) >= 10:
+            yield subset["mjd"].copy(), subset["mag"] / MAG_STEPS, subset["err"].astype(float)
 
 
 def powell(curve: Curve) -> np.ndarray:
@@ -69,7 +69,7 @@ def powell(curve: Curve) -> np.ndarray:
 def paper_sized_set() -> tuple[np.ndarray, np.ndarray]:
     """85,901 training points of the paper's eight features, scaled alike, and some queries."""
     stages = default_model().classifier.stages[-3:]
-    points = np.vstack([own[:, :8] for stage in stages for own in (stage.quasars, stage.others)]).astype(float)
+    points = np.vstack([subset[:, :8] for stage in stages for subset in (stage.quasars, stage.others)]).astype(float)
     points = np.random.default_rng(0).permutation(points / points.std(axis=0))
     return points[:PAPER_POINTS], points[PAPER_POINTS:][:500]
 

@@ -4,7 +4,7 @@
 
 Quasars are the composite of Vanden Berk et al. (2001) at 0.4 < z < 3, tilted by a few spectral
 indices. Stars are black bodies of 3,500 to 20,000 K. One line is fitted to both, with equal weight.
-ZTF is calibrated against Pan-STARRS, whose curves stand in for its own.
+ZTF is calibrated against Pan-STARRS, whose curves stand in for its subset.
 """
 
 import sys
@@ -39,10 +39,10 @@ def main(composite: Path) -> None:
     spectra = np.array([*quasars, *stars])
     sdss = magnitudes(spectra, "sdss2010", "ugriz")
     for survey, (system, colours) in SURVEYS.items():
-        own = magnitudes(spectra, system, "".join(colours))
+        subset = magnitudes(spectra, system, "".join(colours))
         print(f"# {survey}\n[to_sdss]")
         for band, colour in colours.items():
-            x, y = own[colour[0]] - own[colour[2]], sdss[band] - own[band]
+            x, y = subset[colour[0]] - subset[colour[2]], sdss[band] - subset[band]
             slope, offset = np.polyfit(x, y, 1)
             quasar_rms, star_rms = np.sqrt(((y - offset - slope * x) ** 2).reshape(2, -1).mean(axis=1))
             term = f'{{ colour = "{colour}", offset = {offset:.3f}, slope = {slope:.3f} }}'

@@ -29,11 +29,20 @@ def unseen_magnitudes(data: Path, holdout: float) -> dict[str, np.ndarray]:
         mags = np.array([[row.get(f"{b}_mag") or row.get(f"psfMag_{b}") or 0 for b in "ugriz"] for row in rows], float)
         mags = mags[((mags > 10) & (mags < 27)).all(axis=1)]
         keys = [tuple(row) for row in (-np.diff(mags - 0.03 * EXTINCTION)).round(4)]
-        kept, unseen = ({*map(tuple, own.stars[name].round(4))} for own in (reference, reference.split(holdout, True)))
+        kept, unseen = (
+            {*map(tuple, subset.stars[name].round(4))} for subset in (reference, reference.split(holdout, True))
+        )
         by_chance = is_held_out([str(key) for key in keys], holdout)
         is_unseen = [key in unseen or (key not in kept and lot) for key, lot in zip(keys, by_chance, strict=True)]
         result[name] = mags[is_unseen]
     return result
+
+
+def unseen_variables(data: Path, holdout: float, rng: np.random.Generator) -> np.ndarray:
+    """Rows of ugriz with the colours of real variable stars, at 17 < i < 20.5."""
+    colours = read_reference(data).split(holdout, True).stars["variable_stars"]
+    mags = np.c_[np.zeros(len(colours)), -np.cumsum(colours, axis=1)] + 0.03 * EXTINCTION
+    return mags + (rng.uniform(17, 20.5, len(mags)) - mags[:, 3])[:, None]
 
 
 def has_ultraviolet_excess(mags: np.ndarray) -> np.ndarray:
@@ -49,9 +58,9 @@ class Observer:
         mags = points["mag"] / 1e6
         self.error_curves = []
         for band in range(5):
-            own = points["band"] == band
-            grid = [m for m in np.arange(16, 24.1, 0.5) if (abs(mags[own] - m) < 0.25).sum() > 30]
-            errors = [np.median(points["err"][own][abs(mags[own] - m) < 0.25]) for m in grid]
+            subset = points["band"] == band
+            grid = [m for m in np.arange(16, 24.1, 0.5) if (abs(mags[subset] - m) < 0.25).sum() > 30]
+            errors = [np.median(points["err"][subset][abs(mags[subset] - m) < 0.25]) for m in grid]
             self.error_curves.append((grid, np.maximum.accumulate(np.log(errors))))
         close = (np.diff(owners) == 0) & (np.diff(points["band"]) == 0) & (np.diff(points["mjd"]) < 4) & (mags[1:] > 20)
         self.residuals = (np.diff(mags) / np.hypot(points["err"][1:], points["err"][:-1]))[close]
@@ -60,8 +69,8 @@ class Observer:
         """Each epoch's real error bar, scaled from the lender's magnitude to a new one."""
         points, scale = curves.points, np.zeros(len(mags))
         for band, curve in enumerate(self.error_curves):
-            own = points["band"] == band
-            scale[own] = np.interp(mags[own], *curve) - np.interp(points["mag"][own] / 1e6, *curve)
+            subset = points["band"] == band
+            scale[subset] = np.interp(mags[subset], *curve) - np.interp(points["mag"][subset] / 1e6, *curve)
         return (points["err"] * np.exp(scale)).clip(0.003, 2)
 
     def _observed(self, objects: LightCurves, mags: np.ndarray, errors: np.ndarray, noise: np.ndarray) -> LightCurves:
@@ -70,7 +79,7 @@ class Observer:
         points["err"] = errors
         return dataclasses.replace(objects, curves=Curves(points, objects.curves.starts))
 
-    def stars(self, means: np.ndarray) -> LightCurves:
+    def stars(self, means: np.ndarray, pulsating: float = PULSATING, slow: bool = False) -> LightCurves:
         """A fifth are moved to 21 < i < 22, where the catalogs do not reach."""
         rng, count = self.rng, len(means)
         means = means + ((rng.random(count) < 0.2) * (rng.uniform(21, 22, count) - means[:, 3]))[:, None]
@@ -80,8 +89,8 @@ class Observer:
         stars.labels = np.full(count, "star")
         stars.redshifts = np.full(count, np.nan)
         points, owners = stars.curves.points, stars.curves.owners
-        amplitudes = (rng.random(count) < PULSATING) * rng.uniform(0.02, 0.3, count)
-        periods = 10 ** rng.uniform(-1, 1.3, count)
+        amplitudes = (rng.random(count) < pulsating) * rng.uniform(0.1 if slow else 0.02, 0.3, count)
+        periods = rng.uniform(100, 600, count) if slow else 10 ** rng.uniform(-1, 1.3, count)
         mags = means[owners, points["band"]] + amplitudes[owners] * np.sin(2 * np.pi * points["mjd"] / periods[owners])
         errors = self._errors(stars.curves, mags)
         return self._observed(stars, mags, errors, errors)

@@ -7,18 +7,32 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from qsostream.errors import QsostreamError
+from qsostream.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from qsostream.api import Candidate, Classification, DeadLetter, Photoz, Verdict, classify, read_catalog, subscribe
+    from qsostream.api import (
+        Candidate,
+        Change,
+        Classification,
+        DeadLetter,
+        Photoz,
+        Verdict,
+        classify,
+        classify_all,
+        read_catalog,
+        subscribe,
+    )
 
 __all__ = [
     "Candidate",
+    "Change",
     "Classification",
     "DeadLetter",
     "Photoz",
     "QsostreamError",
     "Verdict",
     "classify",
+    "classify_all",
     "read_catalog",
     "subscribe",
 ]
@@ -32,4 +46,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -1,5 +1,7 @@
 """The exceptions that users are meant to see."""
 
+import re
+
 
 class QsostreamError(Exception):
     """A problem with input, settings or a server. Its message is one line that names the cause."""
@@ -12,11 +14,18 @@ class Unavailable(QsostreamError):
 def without_secrets(url: str) -> str:
     """A URL that is safe to print.
 
-    >>> without_secrets("rediss://user:p@ss@host:6379/0?password=x")
-    'rediss://host:6379/0'
+    >>> without_secrets("rediss://user:p@ss@host:6379/0?password=A@B"), without_secrets("kafka://me:wh?t@host")
+    ('rediss://host:6379/0', 'kafka://host')
     """
-    scheme, separator, rest = url.rpartition("://")
-    return scheme.partition("://")[0] + separator + rest.rpartition("@")[2].partition("?")[0]
+    scheme, separator, rest = url.partition("://") if re.match(r"[\w+]+://", url) else ("", "", url)
+    query = re.search(r"\?\w+=", rest)
+    if (
+        query
+        and "@" in rest[query.start() :]
+        and not re.fullmatch(r"(.*@)?[^:@]*(:\d+)?(/[^@]*)?", rest[: query.start()])
+    ):
+        return f"{scheme}{separator}..."  # the password itself holds what looks like a query
+    return scheme + separator + rest[: query.start() if query else None].rpartition("@")[2].partition("?")[0]
 
 
 def refuse_newer(what: str, version: int, known: int) -> None:

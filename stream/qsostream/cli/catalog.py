@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.terminal import catalog_facts, print_facts, steps
+from qsostream.cli.terminal import catalog_facts, print_facts, steps, warn_of_shortfalls
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @click.command("catalog")
 @click.option("--out", required=True, type=options.PATH, help="A .fits, .parquet, .csv or .vot file.")
-@options.endpoint_options(broker=False)
+@options.endpoint_options()
 @options.external_options()
 @click.option(
     "--vectors/--no-vectors", default=None, help="The columns of PDFs and redshift bins. Default: up to 50,000 objects."
@@ -31,6 +31,7 @@ def command(out: Path, endpoints: "Endpoints", external: "ExternalTables", vecto
 
     catalog_kind(out)  # a bad name fails before the work
     with endpoints.open_deployment() as deployment, steps() as progress:
+        warn_of_shortfalls(endpoints, deployment)
         progress.begin("Exporting", totals(deployment)["objects"])
         catalog = build_catalog(deployment, external, vectors, progress.advance)
         write_catalog(catalog, out)

@@ -3,7 +3,8 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.feed import as_feed_line, as_json_line
+from qsostream.cli.feed import as_feed_line
+from qsostream.formats.json_values import as_json_line
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
@@ -44,7 +45,10 @@ def command(
     letters = (letter for letter in kept if reason in letter["reason"])
     if resend:
         sent, unreadable = send_again(letters, broker, reading.alert_reader(), reading.context(external))
-        print(f"Sent {sent:,} again." + (f" {unreadable:,} alerts are still unreadable." if unreadable else ""))
+        print(
+            f"Sent {sent:,} again."
+            + (f" {unreadable:,} are still unreadable, or were cut short." if unreadable else "")
+        )
         return
     for letter in letters:
         print(as_json_line(letter) if as_json else as_feed_line(letter))

@@ -5,11 +5,15 @@ import click
 
 from qsostream.cli import options
 
+_WATCHING_SPEED = 50 * 86400  # the survey's nine years pass in about a minute
+
 
 @click.command("demo")
 @click.option("--out", type=options.PATH, default="demo-run", metavar="DIR", help="For the results.")
 @click.option("--objects", type=click.IntRange(1), default=400, help="How many to simulate.")
-def command(out: Path, objects: int) -> None:
+@click.option("--serve", is_flag=True, help="Replay it over a minute or so, and serve the live page until Ctrl-C.")
+@options.port
+def command(out: Path, objects: int, serve: bool, port: int) -> None:
     """Run a small simulated survey through the whole pipeline, offline.
 
     \b
@@ -27,6 +31,18 @@ def command(out: Path, objects: int) -> None:
     print(f"Classifying {objects:,} simulated stars and quasars. The first run also compiles the kernels.", flush=True)
     model, survey = default_model(), out / "input" / "simulated.parquet"
     truth = write_survey(survey, Population.of(model), model.redshifts.refraction, objects, quasar_share=0.3, seed=0)
-    run_pipeline((survey, truth), out, 1, WorkerOptions(), Endpoints(), options.Reading(), ExternalTables())
+    run = ((survey, truth), out, 1, WorkerOptions(), Endpoints(), options.Reading(), ExternalTables())
+    if serve:
+        from qsostream.cli.serve import wait_for_stop
+        from qsostream.web.server import serving
+
+        with serving(Endpoints(run=out), "127.0.0.1", port, None) as address:
+            print(f"Watch it at {address}", flush=True)
+            run_pipeline(*run, speed=_WATCHING_SPEED)
+            print(f"Still serving {address} until Ctrl-C.", flush=True)
+            wait_for_stop()
+        return
+    run_pipeline(*run)
     print(f"Next:\n  qsostream subscribe candidates --run {shlex.quote(str(out))} --from-start --until-idle 1")
     print(f"  qsostream show sim0-0000001 --run {shlex.quote(str(out))} --plot object.png")
+    print(f"  qsostream serve --run {shlex.quote(str(out))}")

@@ -1,33 +1,10 @@
 """A topic's records as lines, for people or as JSON."""
 
-import base64
-import json
 import math
 from typing import Any
 
 from qsostream.cli.logs import printable
-
-_EXACT_IN_JSON = 2**53
-_DOUBLES = ("ra", "dec", "mjd", "mag")  # every other float is a float32, of seven digits
-
-
-def _plain(value: Any, name: str = "") -> Any:
-    if isinstance(value, float):
-        if not math.isfinite(value):
-            return None
-        return value if name in _DOUBLES else float(f"{value:.7g}")
-    if isinstance(value, dict):
-        return {key: _plain(part, key) for key, part in value.items()}
-    if isinstance(value, list):
-        return [_plain(part, name) for part in value]
-    if isinstance(value, bytes):
-        return base64.b64encode(value).decode()
-    return str(value) if isinstance(value, int) and abs(value) >= _EXACT_IN_JSON else value
-
-
-def as_json_line(record: dict[str, Any]) -> str:
-    """Bytes go as base64, and integers that a double cannot hold as text."""
-    return json.dumps(_plain(record), default=lambda moment: moment.isoformat())
+from qsostream.formats.json_values import as_json_line
 
 
 def _dead_letter_words(letter: dict[str, Any]) -> list[str]:
@@ -41,6 +18,10 @@ def _detection_words(message: dict[str, Any]) -> list[str]:
     return [f"MJD {when:9.3f}", f"{message['object_id']:>18}", *readings]
 
 
+def _change_words(event: dict[str, Any]) -> str:
+    return f"{event['kind']} {event['size']:+.2f} mag ({event['significance']:.0f}σ)" if "kind" in event else ""
+
+
 def _event_words(event: dict[str, Any]) -> list[str]:
     redshift = "" if event["z_phot"] is None else f"z={event['z_phot']:.2f}"
     if "z_phot_low" in event:
@@ -48,7 +29,7 @@ def _event_words(event: dict[str, Any]) -> list[str]:
     return [
         f"MJD {event['mjd']:9.3f}",
         f"{event['object_id']:>18}",
-        event.get("status", ""),
+        event.get("status", "") or _change_words(event),
         f"p={event['qso_prob']:.3f}",
         f"{redshift:6}",
         f"{event['epochs']:3} epochs",

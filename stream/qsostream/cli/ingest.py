@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
     from qsostream.surveys.external import ExternalTables
 
-_USUAL_TOPICS = ".*(alert|rubin|lsst|ztf|fink).*"
+_USUAL_TOPICS = ".*(alert|rubin|lsst|ztf|fink|ftransfer|babamul|lasair).*"
 
 
 @click.command("ingest")
@@ -34,7 +34,7 @@ def command(
     external: "ExternalTables",
     **serving: Any,
 ) -> None:
-    """Turn an outside topic of Rubin or ZTF alerts into keyed detections.
+    """Turn an outside topic of Rubin or ZTF alerts, from the survey or a broker, into keyed detections.
 
     \b
     Example:

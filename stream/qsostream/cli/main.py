@@ -18,7 +18,7 @@ from qsostream.errors import QsostreamError
 
 _M_ARENA_MAX = -8
 _VERBS = (
-    *("demo", "fetch", "run", "show", "report", "catalog", "population"),
+    *("demo", "fetch", "run", "show", "serve", "report", "catalog", "targets", "population"),
     *("replay", "ingest", "worker", "subscribe", "status", "dead-letters"),
     *("simulate", "train", "evaluate", "rescore"),
 )
@@ -58,6 +58,8 @@ class _Verbs(click.Group):
         if "config" not in long_names(command):
             for name, option in long_names(command).items():
                 option.envvar = f"QSOSTREAM_{name.upper()}"
+                if "URL" in (option.metavar or "") or name == "token":  # a settings file's value may hold a password
+                    option.show_default = False
             command.params.append(_settings_option())
         return command
 

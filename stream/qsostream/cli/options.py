@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -53,6 +53,7 @@ def librdkafka_option(flag: str, whose: str) -> Decorator:
         multiple=True,
         callback=_pairs,
         metavar="KEY=VALUE",
+        show_default=False,
         help=f"Any librdkafka setting for {whose}. Repeatable.",
     )
 
@@ -92,6 +93,14 @@ class Reading:
     dust_map: Path | None = None
     start: str | None = None
     end: str | None = None
+    column: dict[str, str] = field(default_factory=dict, repr=False)
+    position: tuple[str, str] | None = field(default=None, repr=False)
+    band: str | None = field(default=None, repr=False)
+
+    def fingerprint(self) -> str:
+        """A run resumes by it, so it stays as it was for any input that an earlier release could read."""
+        hints = (self.column, self.position, self.band)
+        return repr(replace(self, source_registry=None)) + (repr(hints) if any(hints) else "")
 
     @functools.cached_property
     def profile(self) -> "Survey | None":
@@ -119,14 +128,46 @@ class Reading:
         except ValueError as error:
             raise click.BadParameter(f"{text!r} {error}.", param_hint=flag) from None
 
-    def read(self, paths: Sequence[Path], progress: "Steps", tally: "Tally | None" = None) -> "Timeline":
+    def _degrees(self) -> tuple[float, float] | None:
+        from qsostream.formats.cells import parse_angle
+
+        try:
+            return self.position and (
+                parse_angle(self.position[0], hours=True),
+                parse_angle(self.position[1], hours=False),
+            )
+        except ValueError as error:
+            raise click.BadParameter(f"{self.position} {error}.", param_hint="--position") from None
+
+    def read(
+        self,
+        paths: Sequence[Path],
+        progress: "Steps",
+        tally: "Tally | None" = None,
+        joined: dict[str, tuple[float, float]] | None = None,
+    ) -> "Timeline":
         from qsostream.formats.tally import Tally
-        from qsostream.surveys.inputs import read_inputs
+        from qsostream.surveys.inputs import Hints, read_inputs
         from qsostream.surveys.timeline import Timeline
 
         progress.begin("Reading")
         limits = self._mjd("--start", self.start, -float("inf")), self._mjd("--end", self.end, float("inf"))
-        return read_inputs(paths, Timeline(tally or Tally(), *limits), self.profile, self.alert_reader())
+        timeline = Timeline(tally or Tally(), *limits, joined=joined or {})
+        hints = Hints(self.column, self._degrees(), self.band)
+        return read_inputs(paths, timeline, self.profile, self.alert_reader(), hints)
+
+
+_HINTS = (
+    click.option(
+        "--column",
+        multiple=True,
+        callback=_pairs,
+        metavar="NAME=THEIRS",
+        help="Read a column such as mag or mjd from another. Repeatable.",
+    ),
+    click.option("--position", nargs=2, metavar="RA DEC", help="For a table that has none: degrees, or sexagesimal."),
+    click.option("--band", help="For a table that has none."),
+)
 
 
 def reading_options(dates: bool = True, dust: bool = True) -> Decorator:
@@ -134,7 +175,7 @@ def reading_options(dates: bool = True, dust: bool = True) -> Decorator:
         click.option(
             "--survey",
             metavar="NAME|FILE",
-            help="sdss, rubin, ztf or a TOML profile. Default: sdss for tables, an alert's own.",
+            help="sdss, rubin, ztf, panstarrs, des or a TOML profile. Default: what the input shows, or else sdss.",
         ),
         click.option("--schemas", type=PATH, metavar="DIR", help="Rubin schemas, beyond those of the 'rubin' extra."),
         click.option("--source-registry", metavar="URL", help="The schema registry of the alerts."),
@@ -142,6 +183,7 @@ def reading_options(dates: bool = True, dust: bool = True) -> Decorator:
     if dust:
         chosen.append(click.option("--dust-map", type=PATH, help="E(B-V) for input without any: FITS, or a table."))
     if dates:
+        chosen += _HINTS
         chosen.append(click.option("--start", metavar="DATE", help="Only from this MJD or ISO date."))
         chosen.append(click.option("--end", metavar="DATE", help="Only before this MJD or ISO date."))
     return _group("reading", Reading, *chosen)
@@ -186,7 +228,26 @@ partitions = click.option(
     type=click.IntRange(1, 999),
     help="For new topics; at most this many workers share them. Default: 8.",
 )
+port = click.option("--port", type=click.IntRange(0, 65535), default=8642, help="For the page; 0 picks a free one.")
 catch_up = click.option(
     "--catch-up", is_flag=True, help="Score each object once a batch, not once a message. For backlogs."
 )
 elasticc = click.option("--elasticc", is_flag=True, help="Also publish ELAsTiCC records, on the topic 'elasticc'.")
+
+
+def filters(verb: Verb) -> Verb:
+    for option in reversed(
+        [
+            click.option("--min-prob", type=click.FloatRange(0, 1), help="The least quasar probability."),
+            click.option("--min-z", type=float, help="The least z_phot."),
+            click.option("--max-z", type=float, help="The greatest z_phot."),
+            click.option(
+                "--cone",
+                type=(float, click.FloatRange(-90, 90), POSITIVE),
+                metavar="RA DEC RADIUS",
+                help="In degrees.",
+            ),
+        ]
+    ):
+        verb = option(verb)
+    return verb

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.terminal import counted, print_facts, steps
+from qsostream.cli.terminal import counted, layout_lines, print_facts, steps
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
@@ -54,4 +54,4 @@ def command(
             progress.advance(len(detections.measurements.points))
     kind = "simulated objects" if timeline.simulated else "objects"
     print(f"Published {sent:,} {'alerts' if as_rubin else 'messages'} of {len(timeline.object_ids):,} {kind}.")
-    print_facts({"Left out": counted(timeline.tally.counts)})
+    print_facts({"Read as": layout_lines(timeline.layouts), "Left out": counted(timeline.tally.counts)})

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.terminal import steps
+from qsostream.cli.terminal import steps, warn_of_shortfalls
 
 if TYPE_CHECKING:
     from qsostream.pipeline.endpoints import Endpoints
@@ -26,6 +26,7 @@ def command(out: Path | None, endpoints: "Endpoints") -> None:
     out = out or (endpoints.run or Path()) / "report.html"
     broker = endpoints.open_broker() if endpoints.resolved().broker else None
     with endpoints.open_deployment() as deployment, steps() as progress:
+        warn_of_shortfalls(endpoints, deployment)
         progress.begin("Writing the report")
         catalog = build_catalog(deployment, vectors=False)
         write_report(out, catalog, deployment, broker, RunFolder(endpoints.run) if endpoints.run else None)

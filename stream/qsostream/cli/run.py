@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING
 import click
 
 from qsostream.cli import options
-from qsostream.cli.terminal import Steps, catalog_facts, counted, event_counts, message_sum, print_facts, steps
+from qsostream.cli.terminal import (
+    Steps,
+    catalog_facts,
+    counted,
+    event_counts,
+    layout_lines,
+    message_sum,
+    print_facts,
+    steps,
+)
 
 if TYPE_CHECKING:
     from qsostream.pipeline.brokers.interface import Broker
@@ -42,10 +51,10 @@ class _Run:
         from qsostream.pipeline.topics import DETECTIONS
         from qsostream.results.run_folder import input_digest
 
-        digest = input_digest(inputs, repr(dataclasses.replace(reading, source_registry=None)))
+        digest = input_digest(inputs, reading.fingerprint())
         context = reading.context(external)
         with self.folder.rejections(digest) as ledger:
-            timeline = reading.read(inputs, self.progress, Tally(ledger))
+            timeline = reading.read(inputs, self.progress, Tally(ledger), self.folder.joined())
         self.folder.record(digest, inputs, timeline)
         publisher = self.broker.publisher(f"replay.{digest}", 0)
         self.progress.begin("Replaying", timeline.measurement_count)
@@ -79,13 +88,21 @@ class _Run:
         catalog = build_catalog(self.deployment, external, on_rows=self.progress.advance)
         write_catalog(catalog, path / "catalog.fits")
         write_report(path / "report.html", catalog, self.deployment, self.broker, self.folder)
-        return catalog_facts(catalog) | {
-            "Messages": message_sum(counts),
-            "Events": event_counts(counts),
-            "Left out": counted(self.folder.input_summary()["left_out"]),
-            "Catalog": str(path / "catalog.fits"),
-            "Report": str(path / "report.html"),
-        }
+        inputs = self.folder.input_summary()
+        facts = {"Read as": layout_lines(inputs["layouts"])} if inputs["layouts"] else {}
+        if advice := self.deployment.model().upgrade_advice:
+            facts["Upgrade"] = advice
+        return (
+            facts
+            | catalog_facts(catalog)
+            | {
+                "Messages": message_sum(counts),
+                "Events": event_counts(counts),
+                "Left out": counted(inputs["left_out"]),
+                "Catalog": str(path / "catalog.fits"),
+                "Report": str(path / "report.html"),
+            }
+        )
 
 
 def run_pipeline(
@@ -99,6 +116,7 @@ def run_pipeline(
     speed: float | None = None,
 ) -> None:
     from qsostream.formats.sources import list_files
+    from qsostream.pipeline.editions import keep_model
     from qsostream.pipeline.pool import request_rescores, start_workers
     from qsostream.pipeline.worker import prepare
     from qsostream.results.run_folder import RunFolder
@@ -115,6 +133,7 @@ def run_pipeline(
             prepare(run.broker, deployment, settings)
             if settings.model and before not in (None, settings.model.id):
                 deployment.activate(settings.model)
+                keep_model(run.broker, deployment, settings.model)
                 request_rescores(run.broker, deployment)
             count = min(workers or min(os.cpu_count() or 1, 4), run.broker.layout().partitions)
             with start_workers(count, endpoints, dataclasses.replace(settings, model=None)) as pool:

@@ -36,6 +36,7 @@ def serve(
     metrics_port: int | None,
     metrics_host: str,
     log_format: str | None,
+    advice: str = "",
 ) -> None:
     from qsostream.pipeline.monitoring import serve_monitoring
 
@@ -47,5 +48,7 @@ def serve(
         if metrics_port is not None:
             fields["metrics_port"] = stack.enter_context(serve_monitoring(service, metrics_host, metrics_port))
         log.info("started", extra={"fields": fields})
+        if advice:
+            log.warning("%s", advice)
         service.run(until_idle)
     log.info("stopped", extra={"fields": dict(service.counts)})

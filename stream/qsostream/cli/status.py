@@ -27,7 +27,7 @@ def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
     from qsostream.pipeline.status import status
 
     with endpoints.open_deployment() as deployment:
-        now = status(deployment, endpoints.open_broker() if endpoints.resolved().broker else None, over)
+        now = status(deployment, endpoints.broker_of(deployment), over)
         model = deployment.model()
     if as_json:
         print(json.dumps(now))
@@ -46,4 +46,7 @@ def command(endpoints: "Endpoints", over: float, as_json: bool) -> None:
         by_partition = "  ".join(f"{number}: {lag:,}" for number, lag in enumerate(now["lag"]))
         facts["Lag"] = f"{sum(now['lag']):,}, by partition  {by_partition}"
         facts["Dead letters"] = f"{now['dead_letters_kept']:,} in the topic, ingest's included"
+    for name, text in (("Behind", "\n".join(now["behind"])), ("Upgrade", model.upgrade_advice)):
+        if text:
+            facts[name] = text
     print_facts(facts)

@@ -1,12 +1,21 @@
 """Progress bars and tables. Progress shows only on a terminal."""
 
+import logging
 import math
 import sys
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qsostream.cli.logs import printable
+from qsostream.errors import QsostreamError
+
+if TYPE_CHECKING:
+    from qsostream.pipeline.endpoints import Endpoints
+    from qsostream.pipeline.state.deployment import Deployment
+
+log = logging.getLogger(__name__)
 
 
 class Steps:
@@ -69,13 +78,35 @@ def print_facts(facts: Mapping[str, Any]) -> None:
 
 
 def catalog_facts(catalog: Mapping[str, Any]) -> dict[str, str]:
+    from qsostream.model.flags import CATALOG_FLAGS, FLAGS
+
     simulated = catalog["simulated"].sum()
     scored = (catalog["qso_prob"] >= 0).sum()
     objects = f"{len(catalog['id']):,}" + (f" ({simulated:,} simulated)" if simulated else "")
-    return {
+    cuts = {name: int(catalog[f"n_cut_{name}"].sum(dtype=int)) for name in ("flagged", "seeing", "airmass", "outlier")}
+    flags = Counter(flag for listed in catalog["flags"] for flag in listed.split())
+    warned = CATALOG_FLAGS | {flag: meaning for flag, meaning in FLAGS.items() if meaning.startswith("vetoed")}
+    facts = {
         "Objects": f"{objects}, of which {scored:,} have enough epochs to score",
+        "No score": ", ".join(
+            f"{n:,} {why.replace('_', ' ')}" for why, n in Counter(filter(None, catalog["unscored"])).items()
+        ),
         "Candidates": f"{catalog['candidate_label'].sum():,}",
+        "Points cut": ", ".join(f"{count:,} {name}" for name, count in cuts.items() if count),
+        "Flagged": "\n".join(f"{flags[flag]:,} {flag}: {meaning}" for flag, meaning in warned.items() if flags[flag]),
     }
+    return {name: text for name, text in facts.items() if text}
+
+
+def warn_of_shortfalls(endpoints: "Endpoints", deployment: "Deployment") -> None:
+    from qsostream.pipeline.status import shortfalls
+
+    try:
+        found = shortfalls(deployment, endpoints.broker_of(deployment))
+    except QsostreamError as error:
+        found = [f"cannot tell whether Redis is behind: {error}"]
+    for shortfall in found:
+        log.warning("%s", shortfall)
 
 
 def message_sum(totals: Mapping[str, Any]) -> str:
@@ -91,3 +122,9 @@ def event_counts(totals: Mapping[str, Any]) -> str:
 
 def counted(counts: Mapping[str, int]) -> str:
     return "\n".join(f"{count:,} {reason}" for reason, count in counts.items()) or "nothing"
+
+
+def layout_lines(layouts: Mapping[str, int]) -> str:
+    return "\n".join(
+        f"{name} ({count:,} file{'s' * (count > 1)})" if count else name for name, count in layouts.items()
+    )

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 @click.option(
     "--expire-after", type=options.POSITIVE, metavar="DAYS", help="Forget objects that no message names for this long."
 )
+@click.option(
+    "--skip-expired", is_flag=True, help="If lost state needs detections that have expired, go on without them."
+)
 @service_options
 def command(
     endpoints: "Endpoints",
@@ -33,6 +36,7 @@ def command(
     catch_up: bool,
     elasticc: bool,
     expire_after: float | None,
+    skip_expired: bool,
     **serving: Any,
 ) -> None:
     """Classify detections and publish events. Start as many as there are partitions.
@@ -53,6 +57,8 @@ def command(
         catch_up=catch_up,
         elasticc=elasticc,
         expire_seconds=expire_after * 86400 if expire_after else None,
+        skip_expired=skip_expired,
     )
     with endpoints.open_deployment(writable=True) as deployment:
-        serve(Worker(endpoints.open_broker(), deployment, settings), **serving)
+        worker = Worker(endpoints.open_broker(), deployment, settings)
+        serve(worker, **serving, advice=worker.model.upgrade_advice)

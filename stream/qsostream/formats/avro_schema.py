@@ -42,7 +42,9 @@ class Schema:
         if (header := value[:HEADER_BYTES]) in self.versions:
             return header
         if (schema_id := wire_schema_id(value)) is not None:
-            raise ValueError(f"unknown schema id {schema_id} in Confluent framing; is --registry set?")
+            raise ValueError(
+                f"unknown schema id {schema_id} in Confluent framing; is --registry set, and is that id plain Avro?"
+            )
         if not value.startswith(MARKER):
             raise ValueError("the message is not in Avro's single-object encoding")
         raise ValueError(f"unknown schema, with fingerprint {header[2:].hex()}; a newer release wrote it?")

@@ -33,7 +33,7 @@ def _unnest(name: str, lists: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """For each item of these parallel lists its row, and the items by column."""
     lengths = {key: pc.list_value_length(column).fill_null(0) for key, column in lists.items()}
     first = max(lengths, key=lambda key: count_known([key]))
-    columns = {}
+    columns: dict[str, Any] = {}
     for key, column in lists.items():
         if lengths[key].equals(lengths[first]):
             items = _plain(column.flatten())
@@ -63,7 +63,7 @@ def arrow_frames(
             outer.append((key, column))
     found = False
     for key, lists in nests.items():
-        rows, inner = _unnest(name, lists) if lists else (None, {})
+        rows, inner = _unnest(name, lists) if lists else (np.zeros(0, int), {})
         if count_known(inner) < 2:
             continue
         found = True

@@ -10,6 +10,7 @@ from qsostream.science.changes import EPISODES, NO_CHANGE, follow_episodes
 from qsostream.science.compiled import Array, Measures, Summaries, kernel
 
 THRESHOLD = 0.5  # for the catalog's label
+YOUNG_DAYS = 270
 _DEPARTING = 0.2  # mag: a flare may be starting
 _EPISODE_DAYS = 800
 
@@ -20,7 +21,7 @@ class Candidacy:
 
     announce_above: float = THRESHOLD
     retract_below: float = 0.3
-    min_days: float = 0.0  # of light curve, before anything is announced
+    young_announce_above: float = THRESHOLD  # within one season, in which a host or a supernova can pass for a quasar
     established_days: float = math.inf  # a candidate of this age is not retracted during a flare
 
 
@@ -79,7 +80,7 @@ def follow_candidacy(
 
     A probability of NaN changes no status.
     """
-    passes = (probability > rule.announce_above) & (baseline >= rule.min_days)
+    passes = probability > np.where(baseline < YOUNG_DAYS, rule.young_announce_above, rule.announce_above)
     history = History(np.zeros(len(owners), bool), np.zeros(len(owners), bool), np.zeros(len(owners), np.uint8))
     fails = probability < rule.retract_below
     _follow(summaries, owners, mjd, measures, passes, fails, vetoed, float(rule.established_days), history)

@@ -64,6 +64,18 @@ class Model:
         return packed.getvalue()
 
     @functools.cached_property
+    def format(self) -> int:
+        return MODEL_FORMAT
+
+    @property
+    def upgrade_advice(self) -> str:
+        if self.format == MODEL_FORMAT:
+            return ""
+        return (
+            f"model {self.id} is of an earlier release, and stays in use; 'qsostream rescore' moves to the new default"
+        )
+
+    @functools.cached_property
     def id(self) -> str:
         return hashlib.sha256(self.content).hexdigest()[:12]
 
@@ -131,6 +143,7 @@ def parse_model(content: bytes, origin: str) -> Model:
         model: Model = _rebuild(Model, outline["model"], arrays)
     except (ValueError, LookupError, TypeError, EOFError, OSError, zipfile.BadZipFile, zlib.error) as error:
         raise QsostreamError(f"{origin} is not a qsostream model, or is damaged") from error
+    model.__dict__["format"] = outline["format"]
     model.__dict__["content"] = content  # so that the id is that of the file as it is
     return model
 

@@ -28,7 +28,12 @@ FLAGS = {
     "erratic_photometry": "vetoed: over half of the points of g, r or i are outliers",
 }
 
-NEIGHBOUR_FLAG = "close_neighbour"  # only in a catalog, because a worker sees one partition
+# Only a catalog has these.
+NEIGHBOUR_FLAG, HORIZON_FLAG = "close_neighbour", "below_horizon"
+CATALOG_FLAGS = {
+    NEIGHBOUR_FLAG: "another id lies within an arcsecond, so one source's light curve may be split",
+    HORIZON_FLAG: "its times put it below the horizon, so the times, the position or the survey are wrong",
+}
 
 
 def vetoes(quantities: Quantities, classifier: Classifier) -> dict[str, Array]:

@@ -1,12 +1,12 @@
 """Turns scores into the records of the event topics."""
 
 import hashlib
-import importlib.metadata
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from qsostream.version import __version__
 from qsostream.formats.avro_columns import Choice, encode_columns
 from qsostream.formats.cells import UNIX_EPOCH_MJD
 from qsostream.model.candidacy import follow_candidacy
@@ -98,7 +98,6 @@ class _Events:
 
     def elasticc(self, rows: Array) -> list[Message]:
         records: list[Message] = []
-        version = importlib.metadata.version("qsostream")
         for k, event_id in zip(rows.tolist(), self.ids(CLASSIFICATIONS, rows), strict=True):
             source = int(self._updates.headers["source_id"][k])
             key = self._updates.keys[k]
@@ -108,7 +107,7 @@ class _Events:
                 "diaSourceId": source,
                 "elasticcPublishTimestamp": round((self._updates.mjd[k] - UNIX_EPOCH_MJD) * 86_400_000),
                 "brokerName": "qsostream",
-                "brokerVersion": version,
+                "brokerVersion": __version__,
                 "classifierName": "qsostream-kde",
                 "classifierParams": f"model {self._model.id}, event {event_id.decode()}, object {key.decode()}",
                 "classifications": [

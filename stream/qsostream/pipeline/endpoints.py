@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,7 +49,7 @@ class Endpoints:
             namespace=manifest["namespace"],
         )
 
-    def open_broker(self) -> Broker:
+    def open_broker(self, patience: int = 10) -> Broker:
         resolved = self.resolved()
         if not resolved.broker:
             raise QsostreamError("give --broker (kafka://host:port or a folder) or --run DIR")
@@ -57,7 +57,9 @@ class Endpoints:
             from qsostream.pipeline.brokers.kafka import KafkaBroker
             from qsostream.pipeline.brokers.kafka_client import Cluster
 
-            return KafkaBroker(Cluster(resolved.broker, resolved.kafka_options), resolved.namespace, resolved.registry)
+            return KafkaBroker(
+                Cluster(resolved.broker, resolved.kafka_options, patience), resolved.namespace, resolved.registry
+            )
         if (
             resolved.broker.rpartition(":")[2].isdigit()
             and ":" in resolved.broker
@@ -65,6 +67,16 @@ class Endpoints:
         ):
             raise QsostreamError(f"'{without_secrets(resolved.broker)}' looks like a server; put kafka:// before it")
         return FolderBroker(Path(resolved.broker), resolved.namespace)
+
+    def broker_of(self, deployment: "Deployment") -> Broker | None:
+        """The broker that was given, or else the one that the workers recorded, if it answers at once."""
+        if self.resolved().broker:
+            return self.open_broker()
+        settings = deployment.settings()
+        with suppress(QsostreamError, OSError):
+            broker = dataclasses.replace(self, broker=settings.get("broker")).open_broker(patience=2)
+            return broker if broker.layout().identity == settings.get("topic") else None
+        return None
 
     @contextmanager
     def redis_url(self, writable: bool = False, alone: bool = False) -> Iterator[str]:

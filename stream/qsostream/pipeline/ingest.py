@@ -1,148 +1,211 @@
 """Turns an outside cluster's alerts into keyed detections, each exactly once.
 
-The outside cluster cannot join a transaction on ours. So the offset reached in each of its partitions
-is committed on our broker, in the same transaction as the detections that it gave.
+The outside cluster cannot join a transaction on ours. So the offsets reached in its partitions are committed on our
+broker, as the note of the transaction that holds their detections. Its partitions are dealt into as many shards as
+the detections topic has partitions. Processes share the shards, and each shard has one producer.
 """
 
-import functools
+import base64
+import contextlib
 import hashlib
+import json
 import logging
-import re
 import time
-from collections import Counter
+import zlib
+from collections import Counter, defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from qsostream.errors import QsostreamError
-from qsostream.pipeline.brokers.interface import Batch, Broker, Fenced, Publisher, TopicPartition, covers
-from qsostream.pipeline.brokers.kafka_client import TIMEOUT, Cluster
-from qsostream.pipeline.brokers.kafka_reader import KafkaReader
+from qsostream.errors import refuse_newer
+from qsostream.pipeline.alert_source import OUR_MARK, AlertSource
+from qsostream.pipeline.brokers.interface import Batch, Broker, Publisher, Reader, TopicPartition, covers
+from qsostream.pipeline.brokers.kafka import MAX_NOTE
+from qsostream.pipeline.brokers.kafka_client import Cluster
 from qsostream.pipeline.dead_letters import INGEST, dead_letter
 from qsostream.pipeline.messages import alert_records
-from qsostream.pipeline.service import Service
-from qsostream.pipeline.topics import DEAD_LETTERS, DETECTIONS, TOPICS, Outgoing
+from qsostream.pipeline.service import Restart, Service
+from qsostream.pipeline.topics import CHECKPOINTS, DEAD_LETTERS, DETECTIONS, Outgoing
 from qsostream.surveys.alerts.fields import BadAlert, SkippedAlert
 from qsostream.surveys.alerts.reader import AlertReader
 from qsostream.surveys.context import SkyContext
 
 log = logging.getLogger(__name__)
-
 ALERTS = "alerts"
 ROOMY_FETCHES = {"max.partition.fetch.bytes": str(8 << 20)}  # the default holds three Rubin alerts
 _BATCH_SIZE = 200
 _LISTING_SECONDS = 5  # between looks for new topics
+_NOTE_FORMAT = 1
+
+
+def _pack(ledger: dict[str, int]) -> str:
+    return f"{_NOTE_FORMAT} " + base64.b85encode(zlib.compress(json.dumps(ledger, sort_keys=True).encode())).decode()
+
+
+def _unpack(note: str) -> dict[str, int]:
+    version, _, packed = note.partition(" ")
+    refuse_newer("ingest's last commit", int(version), _NOTE_FORMAT)
+    return dict(json.loads(zlib.decompress(base64.b85decode(packed))))
 
 
 @dataclass
 class IngestLease:
-    offset: int
-    open_publisher: Callable[[], Publisher]
-    publisher: Publisher | None  # closed while there is nothing to read: a year of nightly topics has thousands
+    publisher: Publisher
+    keys: dict[TopicPartition, str]  # in the ledger
+    ledger: dict[str, int]  # which also keeps topics that are out of sight, while there is room
+    positions: dict[TopicPartition, int]
+    offset: int = 0  # the number of commits
+
+    def commit(self, outgoing: Outgoing, reached: dict[TopicPartition, int]) -> None:
+        ledger = self.ledger | {self.keys[source]: offset for source, offset in reached.items()}
+        if len(note := _pack(ledger)) > MAX_NOTE:
+            ledger = {key: ledger[key] for key in self.keys.values() if key in ledger}
+            note = _pack(ledger)
+        self.publisher.commit(outgoing, self.offset + 1, note)
+        self.ledger, self.positions, self.offset = ledger, self.positions | reached, self.offset + 1
 
     def close(self) -> None:
-        if self.publisher:
-            self.publisher.close()
-        self.publisher = None
+        self.publisher.close()
+
+
+@dataclass
+class ShardBatch(Batch):
+    parts: list[Batch] = field(default_factory=list)  # by partition of the source
+
+
+class ShardReader:
+    """Takes its shards from a group on our broker, and their alerts from the source."""
+
+    def __init__(self, membership: Reader, source: AlertSource) -> None:
+        self._membership, self._source = membership, source
+        self._shards: dict[TopicPartition, TopicPartition] = {}
+        self.leases: dict[TopicPartition, IngestLease] = {}
+
+    @property
+    def assigned(self) -> frozenset[TopicPartition] | None:
+        return self._membership.assigned
+
+    def start(self, source: TopicPartition, offset: int) -> None:
+        self._source.fetcher.start(self.leases[source].positions)
+        self._shards |= dict.fromkeys(self.leases[source].positions, source)
+
+    def stop(self, source: TopicPartition) -> None:
+        self._source.fetcher.stop(self.leases[source].positions)
+
+    def poll(self, limit: int) -> list[Batch]:
+        parts = defaultdict(list)
+        for batch in self._source.fetcher.poll(limit):
+            parts[self._shards[batch.source]].append(batch)
+        return [
+            ShardBatch(shard, 0, values=[value for part in batches for value in part.values], parts=batches)
+            for shard, batches in parts.items()
+        ]
+
+    def close(self) -> None:
+        self._membership.close()
 
 
 class Ingest(Service[IngestLease]):
     def __init__(
         self, source: Cluster, pattern: str, group: str, broker: Broker, alerts: AlertReader, context: SkyContext | None
     ) -> None:
-        try:
-            self._pattern = re.compile(pattern)
-        except re.error as error:
-            raise QsostreamError(f"the topic pattern is not a regular expression: {error}") from None
-        broker.create_topics(None)
-        self._source = source
-        self._group = group
-        self._broker = broker
-        self._alerts = alerts
-        self._context = context
-        self._reader = KafkaReader(source, group, self._topics())
+        self._source = AlertSource(source, pattern, group)
+        self._shard_count = broker.create_topics(None).partitions
+        broker.check_topics([DETECTIONS, DEAD_LETTERS, CHECKPOINTS])
+        self._group = "ingest." + hashlib.blake2b(f"{source.identity} {group}".encode(), digest_size=4).hexdigest()
+        self._broker, self._alerts, self._context = broker, alerts, context
         self._listed = time.monotonic()
-        self._active: set[TopicPartition] = set()
-        super().__init__(self._reader, _BATCH_SIZE)
-        if not self._reader.topics:
+        self._unmarked: dict[TopicPartition, int] = {}
+        reader = ShardReader(broker.reader(self._group), self._source)
+        super().__init__(reader, _BATCH_SIZE)
+        reader.leases = self.leases
+        if not self._source.topics:
             log.warning("no topic on %s matches %s yet", source.name, pattern)
 
-    def _holds_alerts(self, topic: str) -> bool:
-        """Never our own topics or Kafka's, which a broad pattern can match on a shared cluster."""
-        is_internal = topic.rpartition(".")[2] in TOPICS or topic.startswith("__")
-        return bool(self._pattern.fullmatch(topic)) and not is_internal
+    def _inherited(self, sources: list[TopicPartition]) -> dict[TopicPartition, int]:
+        """Where a shard with no commit starts: at a ledger of version 0.1, or at the group's offsets on the source."""
+        cluster, found = self._source.cluster, {}
+        with cluster.scanner(self._source.group) as outsider:
+            marks = cluster.read_committed(outsider, sources)
+        for source, mark in zip(sources, marks, strict=True):
+            # Our own marks with no commit behind them mean that our broker has lost those detections.
+            if mark and not (mark.note == OUR_MARK and self._broker.never_forgets):
+                found[source] = mark.offset
+            if self._broker.has_group(ledger := f"{self._group}.{source.topic}.{source.partition}"):
+                with contextlib.closing(self._broker.publisher(ledger, 0)) as old:
+                    found |= {} if old.committed is None else {source: old.committed}
+        return found
 
-    def _places(self) -> list[TopicPartition]:
-        with self._source.errors_named():
-            topics = self._source.admin.list_topics(timeout=TIMEOUT).topics
-        return [
-            TopicPartition(name, p)
-            for name, topic in topics.items()
-            if self._holds_alerts(name)
-            for p in topic.partitions
-        ]
-
-    def _topics(self) -> set[str]:
-        """By name, because librdkafka reads a pattern in a dialect of its own, without even \\d."""
-        return {source_partition.topic for source_partition in self._places()}
-
-    def _ledger(self, source_partition: TopicPartition) -> str:
-        origin = hashlib.blake2b(f"{self._source.identity} {self._group}".encode(), digest_size=4).hexdigest()
-        return f"ingest.{origin}.{source_partition.topic}.{source_partition.partition}"
-
-    def _resume_at(self, source_partition: TopicPartition, committed: int | None) -> int:
-        (held,) = self._source.bounds([source_partition])
-        if committed is None:  # ours expires on a quiet partition; the source's own record is the fallback
-            (committed,) = self._source.committed(self._group, [source_partition])
-        if committed is not None and committed < held.start:
-            log.warning("%d alerts of %s expired before they were read", held.start - committed, source_partition)
-        return committed if committed is not None and held.start <= committed <= held.stop else held.start
-
-    def claim(self, source_partition: TopicPartition) -> IngestLease:
-        open_publisher = functools.partial(self._broker.publisher, self._ledger(source_partition), 0)
-        publisher = open_publisher()
-        lease = IngestLease(self._resume_at(source_partition, publisher.committed), open_publisher, publisher)
-        self._active.add(source_partition)
+    def claim(self, source: TopicPartition) -> IngestLease:
+        publisher = self._broker.publisher(self._group, source.partition)
+        sources = self._source.partitions(source.partition, self._shard_count)
+        keys = {partition: self._source.key_of(partition) for partition in sources}
+        lease = IngestLease(
+            publisher, keys, _unpack(publisher.note) if publisher.note else {}, {}, publisher.committed or 0
+        )
+        if not publisher.note and (inherited := self._inherited(sources)):
+            lease.commit({}, inherited)
+        for partition, held in zip(sources, self._source.cluster.bounds(sources), strict=True):
+            reached = lease.ledger.get(keys[partition], held.start)
+            if reached < held.start:
+                log.warning("%d alerts of %s expired before they were read", held.start - reached, partition)
+            elif reached > held.stop:
+                log.warning("%s has lost its newest alerts, so it is read again from its start", partition)
+            lease.positions[partition] = reached if held.start <= reached <= held.stop else held.start
         return lease
 
-    def upkeep(self) -> None:
-        for source_partition in self.leases.keys() - self._active:
-            self.leases[source_partition].close()
-        self._active = set()
-        if time.monotonic() - self._listed > _LISTING_SECONDS:
-            self._reader.topics = self._topics()
-            self._listed = time.monotonic()
+    def _positions(self) -> dict[TopicPartition, int]:
+        return {source: offset for lease in self.leases.values() for source, offset in lease.positions.items()}
 
-    def handle(self, lease: IngestLease, batch: Batch) -> Callable[[], None]:
-        self._active.add(batch.source)
-        outgoing: Outgoing = {DETECTIONS: [], DEAD_LETTERS: []}
-        counts = Counter({ALERTS: len(batch.values)})
+    def _follow_topics(self) -> None:
+        self._listed = time.monotonic()
+        if self._source.refresh() and self.leases:
+            raise Restart
+
+    def upkeep(self) -> None:
+        marks, self._unmarked = self._unmarked, {}
+        self._source.mark(marks)
+        if not self.leases or time.monotonic() - self._listed > _LISTING_SECONDS:
+            self._follow_topics()
+            positions = self._positions()
+            bounds = zip(positions.items(), self._source.cluster.bounds(list(positions)), strict=True)
+            self.gauges = {"lag": {source: max(held.stop - offset, 0) for (source, offset), held in bounds}}
+
+    def _convert(self, batch: Batch, outgoing: Outgoing, counts: Counter[str]) -> None:
+        if batch.values and (schema := self._source.schema_for(batch.source.topic, batch.keys[0])):
+            batch.keys = [schema] * len(batch.keys)  # which a dead letter keeps, so that it can be sent again
         for index, (key, value) in enumerate(zip(batch.keys, batch.values, strict=True)):
             outcomes = self._alerts.message(value, key)
             outgoing[DETECTIONS] += alert_records(outcomes, self._context)
             counts.update(f"skipped:{outcome}" for outcome in outcomes if isinstance(outcome, SkippedAlert))
             if reasons := [str(outcome) for outcome in outcomes if isinstance(outcome, BadAlert)]:
                 outgoing[DEAD_LETTERS].append(dead_letter(INGEST, batch, index, reasons[0]))
+
+    def handle(self, lease: IngestLease, batch: Batch) -> Callable[[], None]:
+        assert isinstance(batch, ShardBatch)
+        if not self._source.is_unchanged({part.source.topic for part in batch.parts}):
+            raise Restart  # these may be the alerts of a new topic, read from the old one's offset
+        outgoing: Outgoing = {DETECTIONS: [], DEAD_LETTERS: []}
+        counts = Counter({ALERTS: len(batch.values)})
+        for part in batch.parts:
+            self._convert(part, outgoing, counts)
         counts.update({"detections": len(outgoing[DETECTIONS]), "dead_letters": len(outgoing[DEAD_LETTERS])})
+        reached = {part.source: part.next_offset for part in batch.parts}
 
         def publish() -> None:
-            if lease.publisher is None:
-                lease.publisher = lease.open_publisher()
-                if (lease.publisher.committed or 0) > lease.offset:  # another process got here in the meantime
-                    raise Fenced
-            lease.publisher.commit(outgoing, batch.next_offset)
-            lease.offset = batch.next_offset
-            self._reader.mark(batch.source, lease.offset)
+            lease.commit(outgoing, reached)
+            self._unmarked.update(reached)
             self.count(counts)
 
         return publish
 
     def caught_up(self) -> bool:
-        source_partitions = self._places()
-        if self.reader.assigned is None:
-            return not source_partitions
-        marks = self._source.committed(self._group, source_partitions) if source_partitions else []
-        reached = [
-            self.leases[source_partition].offset if source_partition in self.leases else mark or 0
-            for source_partition, mark in zip(source_partitions, marks, strict=True)
-        ]
-        return covers(reached, self._source.bounds(source_partitions))
+        self._follow_topics()
+        positions = self._positions()
+        return covers(list(positions.values()), self._source.cluster.bounds(list(positions)))
+
+    def run(self, until_idle: float | None = None) -> None:
+        try:
+            super().run(until_idle)
+        finally:
+            self._source.mark(self._unmarked, wait=True)
+            self._source.fetcher.consumer.close()

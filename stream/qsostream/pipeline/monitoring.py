@@ -15,6 +15,10 @@ from qsostream.errors import QsostreamError
 from qsostream.pipeline.service import Service
 
 _STUCK_SECONDS = 120
+_GAUGES = {
+    "lag": "Offsets still to be read",
+    "rebuild_remaining": "Offsets still to be applied again, with events muted",
+}
 
 
 def complaint(service: Service[Any]) -> str:
@@ -37,7 +41,12 @@ class _ServiceCollector(Collector):
         for source, lease in dict(self._service.leases).items():
             offsets.add_metric([source.topic, str(source.partition)], lease.offset)
         healthy = GaugeMetricFamily("qsostream_healthy", "1 unless waiting for a server", not complaint(self._service))
-        return [*families.values(), offsets, healthy]
+        gauges = []
+        for name, values in self._service.gauges.items():
+            gauges.append(GaugeMetricFamily(f"qsostream_{name}", _GAUGES[name], labels=["topic", "partition"]))
+            for source, value in values.items():
+                gauges[-1].add_metric([source.topic, str(source.partition)], value)
+        return [*families.values(), offsets, *gauges, healthy]
 
 
 @contextmanager

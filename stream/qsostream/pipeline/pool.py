@@ -1,5 +1,6 @@
 """Worker processes that a command starts for itself, and that stop when it does, however it ends."""
 
+import dataclasses
 import multiprocessing
 import os
 import signal
@@ -74,13 +75,22 @@ class WorkerPool:
             time.sleep(0.1)
 
 
+def _numbered(endpoints: Endpoints, number: int) -> Endpoints:
+    """Static members of one group need different ids."""
+    options = {
+        key: f"{value}-{number}" if key == "group.instance.id" else value
+        for key, value in endpoints.kafka_options.items()
+    }
+    return dataclasses.replace(endpoints, kafka_options=options)
+
+
 @contextmanager
 def start_workers(count: int, endpoints: Endpoints, options: WorkerOptions) -> Iterator[WorkerPool]:
     context, members = multiprocessing.get_context("spawn"), []
     try:
-        for _ in range(count):
+        for number in range(count):
             ours, theirs = context.Pipe()
-            process = context.Process(target=_work, args=(endpoints, options, theirs), daemon=True)
+            process = context.Process(target=_work, args=(_numbered(endpoints, number), options, theirs), daemon=True)
             process.start()
             theirs.close()
             members.append((process, ours))

@@ -57,6 +57,7 @@ def stream(
 
 def detections_sender(broker: Broker, partitions: int | None) -> Sender:
     broker.create_topics(partitions)
+    broker.check_topics([DETECTIONS])
 
     def send(detections: Detections) -> int:
         broker.send({DETECTIONS: encode_detections(detections)})

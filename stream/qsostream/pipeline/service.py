@@ -20,6 +20,11 @@ log = logging.getLogger(__name__)
 
 _UPKEEP_SECONDS = 2.0
 _LONGEST_WAIT = 4.0
+_JOIN_SECONDS = 30.0
+
+
+class Restart(Exception):
+    """Nothing is wrong, but every partition must be claimed afresh."""
 
 
 class PartitionLease(Protocol):
@@ -38,6 +43,7 @@ class Service(ABC, Generic[Lease]):
         self.reader, self.batch_size = reader, batch_size
         self.leases: dict[TopicPartition, Lease] = {}
         self.counts: Counter[str] = Counter()
+        self.gauges: dict[str, dict[TopicPartition, int]] = {}
         self.stopping = threading.Event()
         self.trouble = "starting"  # empty while all is well
         self.last_round = self.last_message = time.monotonic()
@@ -45,6 +51,7 @@ class Service(ABC, Generic[Lease]):
         self._publishing: dict[TopicPartition, Future[None]] = {}
         self._sizes: dict[TopicPartition, int] = {}
         self._next_upkeep = 0.0
+        self._in_group = time.monotonic()
         self._counting = threading.Lock()
 
     @abstractmethod
@@ -76,7 +83,10 @@ class Service(ABC, Generic[Lease]):
             self._publishing.pop(source).result()
 
     def _follow_assignment(self) -> None:
-        assigned = self.reader.assigned
+        if (assigned := self.reader.assigned) is not None:
+            self._in_group = time.monotonic()
+        elif time.monotonic() - self._in_group > _JOIN_SECONDS:
+            raise Unavailable("still waiting to join the consumer group")
         for source in self.leases.keys() - (assigned or set()):
             self._drop(source)
         fresh = sorted((assigned or set()) - self.leases.keys())
@@ -108,7 +118,7 @@ class Service(ABC, Generic[Lease]):
 
     def _is_idle(self, seconds: float | None) -> bool:
         quiet = seconds is not None and time.monotonic() - self.last_message >= seconds and not self._publishing
-        return quiet and self.caught_up()
+        return quiet and self.leases.keys() == self.reader.assigned and self.caught_up()
 
     def run(self, until_idle: float | None = None) -> None:
         gc.freeze()  # or each collection would walk all that Numba has loaded
@@ -122,6 +132,9 @@ class Service(ABC, Generic[Lease]):
                     if self.trouble not in ("", "starting") and self.leases:
                         log.info("going on")
                     self.trouble, pause = "", 0.1
+                except Restart:
+                    for source in list(self.leases):
+                        self._drop(source)
                 except (Fenced, Unavailable) as error:
                     self.trouble = str(error) or "a partition was taken over, or Redis lost its data"
                     log.warning("waiting, then starting again from what is stored: %s", self.trouble)

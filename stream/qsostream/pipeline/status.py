@@ -1,10 +1,10 @@
 """How a deployment is doing."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
-from qsostream.pipeline.brokers.interface import Broker, lags
+from qsostream.pipeline.brokers.interface import WORKERS, Broker, holds, lags
 from qsostream.pipeline.engine import OUTCOMES, UNUSABLE
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.subscription import read_topic
@@ -25,6 +25,36 @@ def totals(deployment: Deployment) -> dict[str, Any]:
     }
 
 
+def shortfalls(deployment: Deployment, broker: Broker | None) -> list[str]:
+    """How the stored state differs from what the stream has published. Without a broker, only lost keys show."""
+    found: dict[str, list[int]] = defaultdict(list)
+    published = broker.committed(WORKERS) if broker else []  # first, because a worker writes to Redis first
+    stores = deployment.partitions()
+    stored = [store.progress() for store in stores]
+    bounds = broker.bounds(DETECTIONS) if broker else []
+    for number, (store, progress) in enumerate(zip(stores, stored, strict=True)):
+        offset = progress.offset or 0
+        if not (store.is_whole() or store.is_whole()):  # an expiry between its two reads would look like a loss
+            found["Redis is behind the stream: it has lost objects"].append(number)
+        elif broker and offset < (published[number] or 0):
+            found["Redis is behind the published events"].append(number)
+        elif broker and (offset > bounds[number].stop or not holds(broker, number, bounds[number], progress.anchor)):
+            found["Redis is ahead of the detections topic, which has lost messages"].append(number)
+    return [
+        f"{what}, in partition {', '.join(map(str, numbers))}; a worker rebuilds it" for what, numbers in found.items()
+    ]
+
+
+def unworked(deployment: Deployment, broker: Broker) -> list[int]:
+    """For each partition, the offsets that the events or the state have yet to cover."""
+    bounds = broker.bounds(DETECTIONS)
+    stored = [partition.progress().offset or 0 for partition in deployment.partitions()]
+    return [
+        max(lag, held.stop - max(offset, held.start))
+        for lag, held, offset in zip(lags(broker, bounds), bounds, stored, strict=True)
+    ]
+
+
 def status(deployment: Deployment, broker: Broker | None, seconds: float) -> dict[str, Any]:
     """The totals, their rates over the next few seconds, and with a broker each partition's lag."""
     before, start = totals(deployment), time.monotonic()
@@ -33,7 +63,8 @@ def status(deployment: Deployment, broker: Broker | None, seconds: float) -> dic
     now["messages_per_second"] = round((now[MESSAGES] - before[MESSAGES]) / elapsed, 1)
     now["events_per_second"] = round((sum(now["events"].values()) - sum(before["events"].values())) / elapsed, 1)
     now["lag"] = now["dead_letters_kept"] = None
+    now["behind"] = shortfalls(deployment, broker)
     if broker:
-        now["lag"] = lags(broker, broker.bounds(DETECTIONS))
+        now["lag"] = unworked(deployment, broker)
         now["dead_letters_kept"] = sum(1 for _ in read_topic(broker, DEAD_LETTERS, from_start=True, until_idle=0))
     return now

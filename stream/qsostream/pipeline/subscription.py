@@ -1,16 +1,20 @@
-"""Reads a topic's events, with filters."""
+"""Reads a topic's events, with filters, and keeps a named subscriber's place."""
 
+import contextlib
 import logging
+import re
 import time
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from qsostream.errors import QsostreamError
-from qsostream.pipeline.brokers.interface import Broker
+from qsostream.errors import QsostreamError, Unavailable
+from qsostream.pipeline.brokers.interface import Broker, Delivery, Follower
 from qsostream.pipeline.topics import EVENT_TOPICS, TOPICS, schema_of
 
 log = logging.getLogger(__name__)
+_COMMIT_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -36,32 +40,90 @@ class Filters:
         return not (too_near or too_far or too_unlikely)
 
 
+class Subscription:
+    """Records as they are committed. The starting point is fixed when it is made, not by the first iteration."""
+
+    def __init__(
+        self,
+        broker: Broker,
+        topic: str,
+        from_start: bool,
+        until_idle: float | None,
+        filters: Filters | None = None,
+        group: str | None = None,
+    ) -> None:
+        if topic not in TOPICS:
+            raise QsostreamError(f"'{topic}' is not a topic; the topics are {', '.join(TOPICS)}")
+        self._filters = None if filters == Filters() else filters
+        if self._filters and topic not in EVENT_TOPICS:
+            raise QsostreamError(f"the records of {topic} have no probability or redshift to filter on")
+        if group is not None and not re.fullmatch(r"\w[\w.-]{0,99}", group, re.ASCII):
+            raise QsostreamError(f"the group {group!r} may hold only letters, digits, '.', '_' and '-'")
+        self._topic, self._until_idle = topic, until_idle
+        self._follower = broker.follow(topic, from_start, group)
+        self._current: Delivery | None = None
+        self._read: dict[int, int] = {}  # positions that are yet to be committed
+        self._committed = self._heard = time.monotonic()
+        self._finalizer = weakref.finalize(self, _finish, self._follower, self._read)  # which also runs at exit
+
+    def acknowledge(self) -> None:
+        """Count the latest record as read. Until then, the group's next subscriber gets it again."""
+        if self._current:
+            self._read[self._current.partition] = self._current.offset + 1
+
+    def _commit(self, after: float) -> None:
+        if self._read and time.monotonic() - self._committed >= after:
+            self._follower.commit(dict(self._read))
+            self._read.clear()
+            self._committed = time.monotonic()
+
+    def close(self) -> None:
+        self._finalizer()
+
+    def _admitted(self, delivery: Delivery) -> dict[str, Any] | None:
+        try:
+            record = schema_of(self._topic).decode(delivery.value)
+        except ValueError as error:
+            log.warning("skipped a message on %s: %s", self._topic, error)
+            return None
+        return record if not self._filters or self._filters.admit(record) else None
+
+    def poll(self) -> Iterator[dict[str, Any]]:
+        """The records that have come. Each is acknowledged when the next is asked for."""
+        for delivery in self._follower.poll():
+            self._current = delivery
+            if record := self._admitted(delivery):
+                yield record
+            self._heard = time.monotonic()
+            self.acknowledge()
+            self.commit_in_passing(_COMMIT_SECONDS)
+        self.commit_in_passing()
+
+    def commit_in_passing(self, after: float = 0) -> None:
+        try:
+            self._commit(after)
+        except Unavailable as error:  # the positions are kept for the next try
+            log.warning("could not save the group's place yet: %s", error)
+            self._committed = time.monotonic() + _COMMIT_SECONDS
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        self._heard = time.monotonic()
+        with contextlib.closing(self):
+            while True:
+                heard = self._heard
+                yield from self.poll()
+                is_idle = self._until_idle is not None and heard == self._heard <= time.monotonic() - self._until_idle
+                if is_idle and self._follower.is_caught_up():
+                    return
+
+
+def _finish(follower: Follower, read: dict[int, int]) -> None:
+    with contextlib.closing(follower):
+        if read:
+            follower.commit(read)
+
+
 def read_topic(
     broker: Broker, topic: str, from_start: bool, until_idle: float | None, filters: Filters | None = None
 ) -> Iterator[dict[str, Any]]:
-    """Records as they are committed. The starting point is fixed by this call, not by the first iteration."""
-    if topic not in TOPICS:
-        raise QsostreamError(f"'{topic}' is not a topic; the topics are {', '.join(TOPICS)}")
-    filters = None if filters == Filters() else filters
-    if filters and topic not in EVENT_TOPICS:
-        raise QsostreamError(f"the records of {topic} have no probability or redshift to filter on")
-    return _records(broker.follow(topic, from_start), topic, until_idle, filters)
-
-
-def _records(
-    batches: Iterator[list[bytes | None]], topic: str, until_idle: float | None, filters: Filters | None
-) -> Iterator[dict[str, Any]]:
-    schema, heard = schema_of(topic), time.monotonic()
-    for values in batches:
-        for value in values:
-            try:
-                record = schema.decode(value)
-            except ValueError as error:
-                log.warning("skipped a message on %s: %s", topic, error)
-                continue
-            if not filters or filters.admit(record):
-                yield record
-        if values:
-            heard = time.monotonic()
-        elif until_idle is not None and time.monotonic() - heard >= until_idle:
-            return
+    return iter(Subscription(broker, topic, from_start, until_idle, filters))

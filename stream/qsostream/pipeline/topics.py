@@ -19,6 +19,7 @@ PHOTOZ = "photoz"
 DEAD_LETTERS = "dead-letters"
 ELASTICC = "elasticc"
 CHANGES = "changes"
+CHECKPOINTS = "checkpoints"  # on Kafka only, and not for subscribers
 EVENT_TOPICS = (CLASSIFICATIONS, CANDIDATES, PHOTOZ, CHANGES)
 _SCHEMA_FILES = {
     DETECTIONS: "detection",

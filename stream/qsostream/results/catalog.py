@@ -8,9 +8,9 @@ import numpy as np
 
 from qsostream.model.candidacy import THRESHOLD
 from qsostream.model.classifier import BIN_EDGES, Classifier, Scores
-from qsostream.model.features import COLOURS, Quantities, feature_matrix, join, select
+from qsostream.model.features import COLOURS, Quantities, feature_matrix, fitted_bands_needed, join, select
 from qsostream.model.file import Model
-from qsostream.model.flags import FLAGS, NEIGHBOUR_FLAG, distinct_lists, flag_matrix
+from qsostream.model.flags import FLAGS, HORIZON_FLAG, NEIGHBOUR_FLAG, distinct_lists, flag_matrix
 from qsostream.model.redshifts import Redshifts, infrared_colours
 from qsostream.model.second_stage import KINDS
 from qsostream.pipeline.state.deployment import Deployment
@@ -20,9 +20,10 @@ from qsostream.results.columns import COLUMNS
 from qsostream.science import cuts
 from qsostream.science.changes import CHANGE
 from qsostream.science.changes import KINDS as CHANGE_KINDS
+from qsostream.science.cleaning import MIN_GOOD_POINTS
 from qsostream.science.compiled import Array
 from qsostream.science.details import band_details, changes_of
-from qsostream.science.points import BANDS, SDSS_BANDS
+from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, BANDS, CONDEMNED, HIGH_AIRMASS, SDSS_BANDS
 from qsostream.science.redshift import main_peaks, quantiles
 from qsostream.science.sky import have_neighbours
 from qsostream.surveys.external import ExternalTables, with_context
@@ -31,6 +32,11 @@ from qsostream.surveys.profile import Survey, built_in_surveys
 Catalog = dict[str, Array]
 
 MOST_ROWS_WITH_VECTORS = 50_000  # PDFs and bins take 6 kB a row, eight times the rest
+CUTS = {
+    "flagged": BAD_PHOTOMETRY | CONDEMNED,
+    "seeing": BAD_SEEING,
+    "airmass": HIGH_AIRMASS,
+}  # a point counts under its first
 _DOUBLES = ("ra", "dec", "last_mjd", "change_mjd", "change_onset_mjd", "star_dens", "qso_dens")
 
 
@@ -58,6 +64,28 @@ def _photometry(states: States, survey: Survey) -> Catalog:
         columns[band] = measures["single_mag"][:, number]
         columns[f"{band}Err"] = measures["single_err"][:, number]
     return columns
+
+
+def _cuts(states: States, quantities: Quantities, scores: Scores, classifier: Classifier) -> Catalog:
+    """What each cut removed, and why an object has no score."""
+    points, owners, count = states.curves.points, states.curves.owners, len(states.ids)
+    columns, remaining = {}, np.ones(len(points), bool)
+    for name, flag in CUTS.items():
+        cut = remaining & (points["flags"] & flag != 0)
+        columns[f"n_cut_{name}"], remaining = np.bincount(owners[cut], minlength=count), remaining & ~cut
+    columns["n_cut_outlier"] = states.summaries["measures"]["outliers"].sum(axis=1)
+    sunk = (points["tan_z"] == np.iinfo(np.uint16).max) & (points["flags"] & HIGH_AIRMASS != 0)
+    below_horizon = np.bincount(owners[sunk], minlength=count) > np.maximum(np.diff(states.curves.starts) * 0.4, 2)
+    most = np.max([quantities[f"n_{band}"] for band in fitted_bands_needed(classifier.features)], axis=0)
+    reasons = np.select(
+        [scores.stage >= 0, below_horizon, most < MIN_GOOD_POINTS],
+        ["", "below_horizon", "too_few_epochs"],
+        "too_few_nights",
+    )
+    return {name: values.astype(np.int16) for name, values in columns.items()} | {
+        "unscored": reasons.astype(object),
+        "below_horizon": below_horizon,
+    }
 
 
 def changes_in(states: States, row: int, survey: Survey) -> Array:
@@ -132,6 +160,7 @@ def _survey_rows(states: States, model: Model, survey: Survey, external: Externa
         matches[name] = np.where(np.isnan(matches[name]) & (summaries[field] > 0), summaries[field], matches[name])
     columns = quantities | matches | _photometry(states, survey) | _classification(model.classifier, scores)
     columns |= _redshifts(model.redshifts, quantities, matches) | kind_columns(scores)
+    columns |= _cuts(states, quantities, scores, model.classifier)
     is_candidate = columns["candidate_label"] == 1
     columns |= _changes(states, (is_candidate | np.isfinite(summaries["announced"])) & ~scores.vetoed, survey)
     wise_cut = cuts.wise_cut(quantities["dereddened_i"], matches["W1"], matches["W2"])
@@ -142,7 +171,9 @@ def _survey_rows(states: States, model: Model, survey: Survey, external: Externa
         "WDcut_label": white_dwarf_cut,
         "good_candidate": is_candidate & (wise_cut != 1) & (white_dwarf_cut != 1),
         "last_mjd": np.where(summaries["mjd"] > 0, summaries["mjd"], np.nan),
-        "flags": joined_names(list(FLAGS), flag_matrix(quantities, scores, model.classifier)),
+        "flags": joined_names(
+            [*FLAGS, HORIZON_FLAG], np.c_[flag_matrix(quantities, scores, model.classifier), columns["below_horizon"]]
+        ),
         "survey": np.full(len(summaries), survey.name, object),
         "model_id": np.full(len(summaries), model.id, object),
     }

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from qsostream.model.features import COLOURS
-from qsostream.model.flags import FLAGS, NEIGHBOUR_FLAG
 from qsostream.model.second_stage import KINDS
 from qsostream.science.points import BANDS, SDSS_BANDS
 from qsostream.science.redshift import Z_GRID, Z_STEP
@@ -34,7 +33,17 @@ _GRID = f"probability in {len(Z_GRID)} bins of {Z_STEP}, centred from {Z_GRID[0]
 _WALKS = ("g", "r", "gri")
 _BINS = "in each of 18 redshift bins from 0.4 to 4.0"
 
-TEXT_COLUMNS = ("id", *SPECTRA_TEXTS, "looks_like", "change_kind", "features", "flags", "survey", "model_id")
+TEXT_COLUMNS = (
+    "id",
+    *SPECTRA_TEXTS,
+    "unscored",
+    "looks_like",
+    "change_kind",
+    "features",
+    "flags",
+    "survey",
+    "model_id",
+)
 COLUMNS: dict[str, Column] = {
     "id": Column("", "The object's id in its survey"),
     "ra": Column("deg", "Right ascension, J2000"),
@@ -89,7 +98,7 @@ COLUMNS: dict[str, Column] = {
     "baseline": Column("d", "The time that those epochs span"),
     "last_mjd": Column("d", "The newest observing time seen"),
     "features": Column("", "The features that the score used"),
-    "flags": Column("", f"Any of {', '.join([*FLAGS, NEIGHBOUR_FLAG])}"),
+    "flags": Column("", "Warnings and vetoes, separated by spaces; docs/events.md lists them"),
     "survey": Column("", "The survey's profile"),
     "simulated": Column("", "1 if the object is simulated, otherwise 0"),
     "model_id": Column("", "The model that scored it"),
@@ -98,6 +107,8 @@ COLUMNS: dict[str, Column] = {
     **_each(KINDS[1:], "{}_prob", "", "Probability of the kind {}; the three and qso_prob sum to 1"),
     "parallax_sigmas": Column("", "Gaia's parallax over its error"),
     "motion_sigmas": Column("", "Gaia's proper motion over its error"),
+    **_each(("flagged", "seeing", "airmass", "outlier"), "n_cut_{}", "", "Measurements removed by the cut on {}"),
+    "unscored": Column("", "Why there is no qso_prob: too_few_epochs, too_few_nights or below_horizon"),
     "n_changes": Column("", "Flares, fades and changes of state in the light curve of a present or former candidate"),
     "change_kind": Column("", "The latest of them: flare, fade or state_change"),
     "change_mjd": Column("d", "The night on which it could first be told"),

@@ -10,20 +10,16 @@ from qsostream.errors import QsostreamError
 from qsostream.model.candidacy import THRESHOLD
 from qsostream.model.features import COLOURS, SLOPES, fitted_bands_needed
 from qsostream.model.file import Model
-from qsostream.model.flags import FLAGS
+from qsostream.model.flags import CATALOG_FLAGS, FLAGS, HORIZON_FLAG
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.state.objects import States
-from qsostream.results.catalog import catalog_rows, changes_in
+from qsostream.results.catalog import CUTS, catalog_rows, changes_in
 from qsostream.science.changes import KINDS
 from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, OUTLIER, PHOTOMETRY_CUTS, flag_outliers
 from qsostream.science.compiled import Array, Points
 from qsostream.science.measures import MIN_FIT_EPOCHS
 from qsostream.science.points import (
-    BAD_PHOTOMETRY,
-    BAD_SEEING,
     BANDS,
-    CONDEMNED,
-    HIGH_AIRMASS,
     NO_MAGNITUDE,
     band_names,
 )
@@ -31,7 +27,6 @@ from qsostream.science.seeing import remove_seeing_trend
 from qsostream.science.sky import separation
 from qsostream.surveys.profile import Survey
 
-_CUT_NAMES = {BAD_PHOTOMETRY | CONDEMNED: "flagged", BAD_SEEING: "seeing", HIGH_AIRMASS: "airmass"}
 _KIND_NAMES = {"steady": "a steady source", "variable_star": "a variable star", "transient": "a transient"}
 
 
@@ -44,17 +39,12 @@ def flagged_bands(points: Points) -> dict[str, tuple[Array, Array]]:
     return {band: (in_band, flag_outliers(in_band, PHOTOMETRY_CUTS)) for band, in_band in bands.items() if len(in_band)}
 
 
-def cut_counts(flags: Array) -> dict[str, int]:
-    """How many points each cut removes. A point counts under its first."""
-    counts = {}
-    for flag, name in _CUT_NAMES.items():
-        counts[name] = int(np.count_nonzero(flags & flag))
-        flags = flags[flags & flag == 0]
-    return counts
-
-
 def _rejections(points: Points, verdicts: Array) -> str:
-    counts = cut_counts(points["flags"]) | {"outlier": np.count_nonzero(verdicts == OUTLIER)}
+    counts, remaining = {}, points["flags"]
+    for name, flag in CUTS.items():
+        counts[name] = np.count_nonzero(remaining & flag)
+        remaining = remaining[remaining & flag == 0]
+    counts["outlier"] = np.count_nonzero(verdicts == OUTLIER)
     return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
 
 
@@ -86,6 +76,8 @@ class Explanation:
         self.changes = changes_in(self.state, 0, self.survey)[: self.row["n_changes"]]
 
     def _why_unscored(self) -> str:
+        if self.row["unscored"] == HORIZON_FLAG:
+            return CATALOG_FLAGS[HORIZON_FLAG]
         needed = [band for band in fitted_bands_needed(self.model.classifier.features) if band in self.survey.bands]
         if any(np.isfinite(self.row[f"A_{band}"]) for band in needed):
             return "none of the model's features can be measured"
@@ -96,7 +88,7 @@ class Explanation:
 
     def _why_not(self) -> str:
         flags = self.row["flags"].split()
-        if vetoes := [FLAGS[flag] for flag in flags if FLAGS[flag].startswith("vetoed")]:
+        if vetoes := [FLAGS[flag] for flag in flags if FLAGS.get(flag, "").startswith("vetoed")]:
             return f", {vetoes[0]}"
         if "unusual" in flags:
             return ", unlike any training object"
@@ -144,7 +136,7 @@ class Explanation:
         if row["looks_like"]:
             facts["Otherwise"] = ", ".join(f"{name} {row[kind + '_prob']:.3f}" for kind, name in _KIND_NAMES.items())
         facts["Changes"] = "\n".join(self._change_lines())
-        facts["Flags"] = "\n".join(f"{flag}: {FLAGS[flag]}" for flag in row["flags"].split())
+        facts["Flags"] = "\n".join(f"{flag}: {(FLAGS | CATALOG_FLAGS)[flag]}" for flag in row["flags"].split())
         return {name: text for name, text in facts.items() if text}
 
     def band_rows(self) -> list[dict[str, Any]]:

@@ -102,15 +102,17 @@ def _history(axes: Any, found: Explanation) -> None:
     legend(axes)
 
 
-def object_figure(found: Explanation) -> Figure:
-    figure, axes = panels(3, 2, (5, 3))
+def object_figure(found: Explanation, light_curve: bool = True) -> Figure:
+    figure, axes = panels(2 + light_curve, 2, (5, 3))
+    for panel, draw in zip(axes[-4:], (_structure_function, _refraction, _redshift, _history), strict=True):
+        draw(panel, found)
+    if not light_curve:
+        return figure
     for top in axes[:2]:
         top.remove()
     wide = figure.add_subplot(axes[2].get_gridspec()[0, :])
     wide.spines[["top", "right"]].set_visible(False)
     _light_curves(wide, found)
-    for panel, draw in zip(axes[2:], (_structure_function, _refraction, _redshift, _history), strict=True):
-        draw(panel, found)
     name = "".join(letter if letter.isprintable() else "?" for letter in found.row["id"])
     figure.suptitle(f"{name}{found.simulated_note}\n{found.verdict()}", parse_math=False)
     return figure

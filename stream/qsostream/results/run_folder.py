@@ -22,7 +22,7 @@ from qsostream.pipeline.status import totals
 from qsostream.results.catalog import Catalog
 from qsostream.surveys.timeline import Timeline
 
-_LABELS = "labels.json"
+_LABELS, _JOINED = "labels.json", "joined.json"
 
 
 def input_digest(paths: Sequence[Path], options: str) -> str:
@@ -77,23 +77,35 @@ class RunFolder:
         found = json.loads((self.path / _LABELS).read_bytes()) if (self.path / _LABELS).exists() else {}
         return {name: (label, np.nan if z is None else z) for name, (label, z) in found.items()}
 
+    def joined(self) -> dict[str, tuple[float, float]]:
+        """Where the objects that were joined by position are, so that later input gives them the same ids."""
+        found = json.loads((self.path / _JOINED).read_bytes()) if (self.path / _JOINED).exists() else {}
+        return {name: (ra, dec) for name, (ra, dec) in found.items()}
+
     def record(self, digest: str, inputs: Sequence[Path], timeline: Timeline) -> None:
         """Keep what the stream does not carry: the labels, and what was left out of the input."""
         fresh = {name: (note.label, note.redshift) for name, note in timeline.notes.items() if note.label}
         if labels := self.labels() | fresh:
             plain = {name: (label, float(z) if z > 0 else None) for name, (label, z) in labels.items()}
             write_whole(self.path / _LABELS, json.dumps(plain).encode())
+        if timeline.joined:
+            write_whole(self.path / _JOINED, json.dumps(timeline.joined).encode())
         manifest, tally = read_manifest(self.path), timeline.tally
         manifest["replays"][digest] = {
             "inputs": [path.name for path in inputs],
             "left_out": tally.counts,
-            "problems": tally.examples,
+            "problems": [*tally.examples, *tally.doubts],
+            "layouts": timeline.layouts,
         }
         self._save(manifest)
 
     def input_summary(self) -> dict[str, Any]:
         replays = read_manifest(self.path)["replays"].values()
+        layouts: Counter[str] = Counter()
+        for replay in replays:
+            layouts.update(replay.get("layouts", {}))
         return {
+            "layouts": layouts,
             "inputs": list(dict.fromkeys(name for replay in replays for name in replay["inputs"])),
             "problems": list(dict.fromkeys(problem for replay in replays for problem in replay["problems"])),
             "left_out": dict(sum((Counter(replay["left_out"]) for replay in replays), Counter[str]())),
@@ -103,13 +115,13 @@ class RunFolder:
 def write_report(
     path: Path, catalog: Catalog, deployment: Deployment, broker: Broker | None, run: RunFolder | None
 ) -> None:
-    from qsostream.results.report import Report, candidate_switches  # matplotlib is slow to import
+    from qsostream.results.report import Report, candidate_history  # matplotlib is slow to import
 
     report = Report(
         catalog,
         deployment.model(),
         totals(deployment),
-        candidate_switches(broker),
+        candidate_history(broker),
         lambda name: deployment.find(name).curves.points,
     )
     if run:

@@ -31,6 +31,8 @@ BORROWED_SHARE = 0.2
 # Of CONTAMINANTS: among all point sources, and in an alert stream, where everything varies.
 SKY_SHARES = (0.84, 0.05, 0.025, 0.025, 0.06)
 ALERT_SHARES = (0.4, 0.15, 0.1, 0.1, 0.25)
+# The variable kinds are drawn more often than the sky has them, so that there are enough to learn from, and count less.
+_RARE_WEIGHT, _ALERT_WEIGHT = 0.12, 0.5
 _TRANSIENT_LABEL = re.compile(r"(?i)(sl)?sn\b|sn ?i|supernova|tde|tidal|nova|lrn|transient|kn\b")
 _CHUNK = 4000
 
@@ -64,7 +66,11 @@ def describe(objects: LightCurves, groups: Array, any_length: bool = False) -> Q
         for name, values in quantities.items()
     }
     truth = {"is_quasar": objects.is_quasar, "kind": _kinds(objects, quantities), "redshift": objects.redshifts}
-    return quantities | truth | {"group": groups, "invented": np.zeros(len(objects), bool)}
+    return (
+        quantities
+        | truth
+        | {"group": groups, "invented": np.zeros(len(objects), bool), "weight": np.ones(len(objects))}
+    )
 
 
 def simulated(
@@ -82,6 +88,11 @@ def simulated(
         made = simulate_objects(population, cadences, survey, kinds[start : start + _CHUNK], rng, r_range=r_range)
         # Objects that share a colour are one object to a self-test.
         parts.append(describe(made.objects, first_group + made.colour_rows, any_length))
+        is_rare = ~np.isin(made.objects.labels, (QUASAR, STAR))
+        is_rare |= (made.objects.labels == STAR) & population.star_is_variable[
+            made.colour_rows % len(population.star_weights)
+        ]
+        parts[-1]["weight"][is_rare] = _RARE_WEIGHT if r_range is None else _ALERT_WEIGHT
     return join(parts) | {"invented": np.ones(len(kinds), bool)}
 
 
@@ -144,10 +155,10 @@ class Sampler:
     def _cut_copies(
         self, members: Array, count: int, stage: int, rng: np.random.Generator
     ) -> tuple[LightCurves, Array]:
-        """A set gives copies in proportion to the root of its size, so that a large one does not drown the rest."""
+        """A set gives copies in proportion to a root of its size, so that a large one does not drown the rest."""
         members = members[np.diff(self.objects.curves.starts)[members] > 0]
         _, sets, sizes = np.unique(self.objects.sources[members], return_inverse=True, return_counts=True)
-        shares = np.cumsum(1 / np.sqrt(sizes[sets]))
+        shares = np.cumsum(sizes[sets] ** (-0.5 if self.objects.is_quasar[members].all() else -0.75))
         spaced = (np.arange(count) + rng.random()) / max(count, 1)
         chosen = rng.permutation(members[np.searchsorted(shares, spaced * shares[-1])]) if len(members) else members
         limits = self._limits(stage)

@@ -37,8 +37,10 @@ def train_second_stage(classifier: Classifier, members: list[Labelled], samples:
         found = classifier.evidence(stage, queries.features, *logs)
         evidence[rows], familiarity[rows] = found.log_ratio, found.familiarity
         # The same share of quasars at every age, or age alone would pass for evidence.
-        share = queries.is_quasar.mean().clip(0.01, 0.99)
-        weights[rows] = np.where(queries.is_quasar, _QUASAR_SHARE / share, (1 - _QUASAR_SHARE) / (1 - share))
+        share = np.average(queries.is_quasar, weights=samples["weight"][rows]).clip(0.01, 0.99)
+        weights[rows] = samples["weight"][rows] * np.where(
+            queries.is_quasar, _QUASAR_SHARE / share, (1 - _QUASAR_SHARE) / (1 - share)
+        )
 
     in_parallel(weigh, np.unique(numbers[numbers >= 0]).tolist())
     scored = numbers >= 0

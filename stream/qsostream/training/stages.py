@@ -22,7 +22,7 @@ STREAM_FEATURES = (
 )
 _MOST_QUASARS, _MOST_OTHERS = 6000, 9000  # in a stage's densities, for the size of the file and the speed of a score
 _LEAST_RARE_SWING = 0.6  # mag
-_LASTING = Candidacy(announce_above=0.9, retract_below=0.05, min_days=30, established_days=180)
+_LASTING = Candidacy(announce_above=0.85, retract_below=0.05, young_announce_above=0.96, established_days=180)
 
 
 @dataclass(frozen=True)

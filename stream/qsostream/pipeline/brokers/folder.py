@@ -6,15 +6,16 @@ import json
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from qsostream.errors import QsostreamError, refuse_newer
 from qsostream.files import locked, try_lock, write_whole
 from qsostream.formats.avro_schema import HEADER_BYTES
+from qsostream.formats.sources import RUN_MANIFEST
 from qsostream.pipeline.brokers.folder_files import Segment, TopicFolder, container
-from qsostream.pipeline.brokers.interface import Batch, Fenced, TopicLayout, TopicPartition
+from qsostream.pipeline.brokers.interface import Batch, Delivery, Fenced, TopicLayout, TopicPartition, digest_of
 from qsostream.pipeline.topics import (
     DEFAULT_PARTITIONS,
     DETECTIONS,
@@ -55,7 +56,16 @@ class FolderBroker:
         try:
             found = json.loads((self.groups / "layout.json").read_bytes())
         except FileNotFoundError:
-            raise QsostreamError(f"{self.root} holds no topics of this namespace; replay something first") from None
+            names = [
+                path.parent.name.removesuffix("qsostream").rstrip(".")
+                for path in self.root.glob("groups/*/layout.json")
+            ]
+            advice = (
+                f"it has namespace {', '.join(map(repr, names))}"
+                if names
+                else "it is not the folder of a run or a replay"
+            )
+            raise QsostreamError(f"{self.root} holds no topics of this namespace; {advice}") from None
         refuse_newer(f"the folder {self.root}", found["format"], FOLDER_FORMAT)
         return TopicLayout(found["identity"], found["partitions"])
 
@@ -107,26 +117,83 @@ class FolderBroker:
     def send(self, outgoing: Outgoing) -> None:
         self.reveal(self.stage(outgoing, self.groups), self.groups)
 
-    def follow(self, topic: str, from_start: bool) -> Iterator[list[bytes | None]]:
+    def follow(self, topic: str, from_start: bool, group: str | None = None) -> "FolderFollower":
         if not self.root.is_dir():
             raise QsostreamError(f"{self.root}: no such folder; a broker is a folder or kafka://host:port")
-        folder = self.topics[topic]
-        return _follow(folder, {} if from_start else {segment.partition: segment.stop for segment in folder.segments()})
+        if any(self.root.iterdir()) and not (self.groups.is_dir() or (self.root / RUN_MANIFEST).exists()):
+            self.layout()  # which says what is wrong; an empty folder may be about to get its topics
+        positions = self.groups / "subscribers" / group / f"{topic}.json" if group else None
+        return FolderFollower(self, self.topics[topic], from_start, positions)
+
+    @property
+    def address(self) -> str:
+        return str(self.root.resolve())
+
+    @property
+    def never_forgets(self) -> bool:
+        return True
+
+    def check_topics(self, needed: Collection[str]) -> None:
+        """A folder's topics have no settings."""
+
+    def has_group(self, group: str) -> bool:
+        return (self.groups / group).is_dir()
+
+    def digest_at(self, partition: int, offset: int) -> str | None:
+        for segment in self.topics[DETECTIONS].segments():
+            if segment.partition == partition and segment.start <= offset < segment.stop:
+                values = self.topics[DETECTIONS].read(segment)[offset - segment.start :]
+                return digest_of(values[0]) if values else None
+        return None
+
+    def keep(self, name: str, content: bytes) -> None:
+        write_whole(self.groups / "kept" / name, content)
+
+    def kept(self, name: str) -> bytes | None:
+        path = self.groups / "kept" / name
+        return path.read_bytes() if path.exists() else None
 
 
 def _unread(segments: list[Segment], positions: dict[int, int]) -> list[Segment]:
     return [segment for segment in segments if segment.stop > positions.get(segment.partition, 0)]
 
 
-def _follow(folder: TopicFolder, positions: dict[int, int]) -> Iterator[list[bytes | None]]:
-    while True:
-        fresh = _unread(folder.segments(), positions)
-        for segment in sorted(fresh, key=lambda segment: (segment.start, segment.partition)):
-            positions[segment.partition] = segment.stop
-            yield folder.read(segment)
-        if not fresh:
-            yield []
+class FolderFollower:
+    def __init__(self, broker: FolderBroker, topic: TopicFolder, from_start: bool, saved: Path | None) -> None:
+        self._broker, self._topic, self._saved = broker, topic, saved
+        self._waiting: list[Segment] = []
+        if saved and saved.exists():
+            found = json.loads(saved.read_bytes())
+            refuse_newer(f"the subscription in {saved}", found["format"], FOLDER_FORMAT)
+            self._positions = {int(partition): offset for partition, offset in found["positions"].items()}
+        else:
+            self._positions = {} if from_start else {segment.partition: segment.stop for segment in topic.segments()}
+        self._committed = dict(self._positions)
+        self.commit({})
+
+    def poll(self) -> list[Delivery]:
+        if not self._waiting:
+            fresh = _unread(self._topic.segments(), self._positions)
+            self._waiting = sorted(fresh, key=lambda segment: (segment.start, segment.partition), reverse=True)
+        if not self._waiting:
             time.sleep(_PAUSE)
+            return []
+        segment = self._waiting.pop()
+        first, self._positions[segment.partition] = self._positions.get(segment.partition, 0), segment.stop
+        numbered = enumerate(self._topic.read(segment), segment.start)
+        return [Delivery(segment.partition, offset, value) for offset, value in numbered if offset >= first]
+
+    def is_caught_up(self) -> bool:
+        self._broker.layout()
+        return not _unread(self._topic.segments(), self._positions)
+
+    def commit(self, positions: dict[int, int]) -> None:
+        if self._saved:
+            self._committed |= positions
+            write_whole(self._saved, json.dumps({"format": FOLDER_FORMAT, "positions": self._committed}).encode())
+
+    def close(self) -> None:
+        """It holds nothing open."""
 
 
 def _read_commit(folder: Path) -> dict[str, Any]:
@@ -147,12 +214,13 @@ class FolderPublisher:
         with locked(folder):
             record = _read_commit(folder)
             self.committed: int | None = record["offset"]
+            self.note: str = record.get("note", "")
             self._finish(record["staged"])
             for abandoned in folder.glob("*.staged"):
                 abandoned.unlink()
 
     def _record(self, offset: int | None, staged: list[Staged]) -> None:
-        record = {"owner": self._token, "offset": offset, "before": self.committed, "staged": staged}
+        record = {"owner": self._token, "offset": offset, "before": self.committed, "staged": staged, "note": self.note}
         write_whole(self._folder / "commit.json", json.dumps(record).encode())
         self.committed = offset
 
@@ -160,11 +228,12 @@ class FolderPublisher:
         self._broker.reveal(staged, self._folder)
         self._record(self.committed, [])
 
-    def commit(self, outgoing: Outgoing, offset: int) -> None:
+    def commit(self, outgoing: Outgoing, offset: int, note: str = "") -> None:
         with locked(self._folder):
             if _read_commit(self._folder)["owner"] != self._token:
                 raise Fenced
             staged = self._broker.stage(outgoing, self._folder)
+            self.note = note
             self._record(offset, staged)
             self._finish(staged)
 

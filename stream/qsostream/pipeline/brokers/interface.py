@@ -1,6 +1,7 @@
 """What the pipeline needs of a transport. Kafka and a folder of Avro files both provide it."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -13,6 +14,10 @@ REPARTITION = "to change the count, replay into a new --namespace"
 
 class Fenced(Exception):
     """Another process has taken over this partition."""
+
+
+def digest_of(value: bytes | None) -> str:
+    return hashlib.blake2b(value or b"", digest_size=8).hexdigest()
 
 
 class TopicPartition(NamedTuple):
@@ -30,6 +35,11 @@ class Batch:
     keys: list[bytes | None] = field(default_factory=list)
     values: list[bytes | None] = field(default_factory=list)
 
+    @property
+    def anchor(self) -> str:
+        """The offset and digest of the last message, by which a log can be known again. Empty with no message."""
+        return f"{self.offsets[-1]} {digest_of(self.values[-1])}" if self.values else ""
+
     def split(self, offset: int) -> tuple["Batch", "Batch"]:
         cut = sum(held_offset < offset for held_offset in self.offsets)
         before = Batch(self.source, offset, self.offsets[:cut], self.keys[:cut], self.values[:cut])
@@ -45,6 +55,27 @@ class TopicLayout(NamedTuple):
             mismatch = f"{self.partitions} partitions, not {partitions}"
             raise QsostreamError(f"the detections topic has {mismatch}; {REPARTITION}")
         return self
+
+
+class Delivery(NamedTuple):
+    partition: int
+    offset: int
+    value: bytes | None
+
+
+class Follower(Protocol):
+    """One subscriber's view of a topic."""
+
+    def poll(self) -> list[Delivery]:
+        """Committed values as they come, or nothing after a short wait."""
+
+    def is_caught_up(self) -> bool:
+        """Raises if that cannot be known: silence from a server that is down is not idleness."""
+
+    def commit(self, positions: dict[int, int]) -> None:
+        """Keep the next offsets under the subscriber's group, if it has one."""
+
+    def close(self) -> None: ...
 
 
 class Reader(Protocol):
@@ -64,14 +95,36 @@ class Publisher(Protocol):
     """The one process that may publish for a partition of some input. Making a new one fences the last."""
 
     committed: int | None
+    note: str  # what was committed with that offset
 
-    def commit(self, outgoing: Outgoing, offset: int) -> None:
-        """Publish the records and record the offset: both or neither."""
+    def commit(self, outgoing: Outgoing, offset: int, note: str = "") -> None:
+        """Publish the records and record the offset with its note: both or neither."""
 
     def close(self) -> None: ...
 
 
 class Broker(Protocol):
+    @property
+    def address(self) -> str:
+        """By which another process can open it with no further setting, or empty."""
+
+    @property
+    def never_forgets(self) -> bool:
+        """Whether commits are kept where they do not expire."""
+
+    def check_topics(self, needed: Collection[str]) -> None:
+        """Refuse topics that are missing, or whose settings would lose data."""
+
+    def has_group(self, group: str) -> bool: ...
+
+    def digest_at(self, partition: int, offset: int) -> str | None:
+        """Of the detection at an offset, or None if there is none."""
+
+    def keep(self, name: str, content: bytes) -> None:
+        """Store a model where a rebuild can find it."""
+
+    def kept(self, name: str) -> bytes | None: ...
+
     def create_topics(self, partitions: int | None) -> TopicLayout:
         """Make whatever is missing. `partitions` must match a topic that exists."""
 
@@ -86,8 +139,8 @@ class Broker(Protocol):
     def publisher(self, group: str, partition: int) -> Publisher: ...
     def send(self, outgoing: Outgoing) -> None: ...
 
-    def follow(self, topic: str, from_start: bool) -> Iterator[list[bytes | None]]:
-        """Committed values as they come, and an empty list at short intervals when there are none."""
+    def follow(self, topic: str, from_start: bool, group: str | None = None) -> Follower:
+        """A group goes on where it stopped, so `from_start` counts only the first time."""
 
 
 def covers(offsets: list[int], bounds: list[range]) -> bool:
@@ -99,3 +152,13 @@ def lags(broker: Broker, bounds: list[range]) -> list[int]:
     """How many offsets of each partition the workers have yet to commit."""
     committed = broker.committed(WORKERS)
     return [max(held.stop - max(done or 0, held.start), 0) for held, done in zip(bounds, committed, strict=True)]
+
+
+def holds(broker: Broker, partition: int, held: range, anchor: str) -> bool:
+    """Whether the detections topic still has the message of an anchor, unless that has expired."""
+    offset, _, digest = anchor.partition(" ")
+    return (
+        not anchor
+        or int(offset) < held.start
+        or (int(offset) in held and broker.digest_at(partition, int(offset)) == digest)
+    )

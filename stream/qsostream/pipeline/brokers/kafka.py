@@ -1,162 +1,193 @@
 """A broker on Apache Kafka."""
 
-import contextlib
 import functools
-import time
-from collections.abc import Iterator
+import logging
+import math
+import threading
+from collections.abc import Collection
 from typing import Any
 
-from confluent_kafka import (
-    OFFSET_BEGINNING,
-    ConsumerGroupState,
-    KafkaError,
-    KafkaException,
-    TopicCollection,
-)
+from confluent_kafka import ConsumerGroupState, KafkaError, KafkaException
 from confluent_kafka import TopicPartition as KafkaPartition
-from confluent_kafka.admin import NewTopic
 
 from qsostream.errors import QsostreamError, Unavailable
-from qsostream.formats.avro_framing import WIRE_HEADER_BYTES, wire_header, wire_schema_id
-from qsostream.formats.avro_schema import HEADER_BYTES, header_of
-from qsostream.formats.registry import Registry
-from qsostream.pipeline.brokers.interface import TopicLayout, TopicPartition
-from qsostream.pipeline.brokers.kafka_client import MAX_RECORD_BYTES, TIMEOUT, Cluster
-from qsostream.pipeline.brokers.kafka_reader import KafkaReader
+from qsostream.formats.avro_schema import HEADER_BYTES
+from qsostream.pipeline.brokers import kafka_checkpoints, kafka_topics
+from qsostream.pipeline.brokers.interface import WORKERS, TopicLayout, TopicPartition, digest_of
+from qsostream.pipeline.brokers.kafka_checkpoints import CheckpointTopic
+from qsostream.pipeline.brokers.kafka_client import MAX_RECORD_BYTES, TIMEOUT, TRANSACTION_SECONDS, Checkpoint, Cluster
+from qsostream.pipeline.brokers.kafka_framing import Framing
+from qsostream.pipeline.brokers.kafka_reader import KafkaFollower, KafkaReader
 from qsostream.pipeline.topics import (
-    CANDIDATES,
+    CHANGES,
+    CHECKPOINTS,
     DEAD_LETTERS,
     DEFAULT_PARTITIONS,
     DETECTIONS,
-    ELASTICC,
-    PHOTOZ,
+    EVENT_TOPICS,
     TOPICS,
     Outgoing,
     prefix_of,
     schema_of,
 )
 
-# Detections are kept for ever because lost state is rebuilt from them; the rare events, because they are small.
-_KEPT_FOR_EVER = (DETECTIONS, CANDIDATES, PHOTOZ, DEAD_LETTERS)
-_RETENTION_MS = 30 * 86_400_000
-_TRANSACTION_SECONDS = 30
+log = logging.getLogger(__name__)
+MAX_NOTE = 4000  # characters that Kafka keeps with an offset
+_LETTER_MARGIN = 2000  # bytes, for Kafka's own framing and our header
 
 
-class Framing:
-    """Single-object encoding on the wire, or Confluent's framing if there is a registry."""
-
-    def __init__(self, registry: str | None, prefix: str) -> None:
-        self._registry = Registry(registry) if registry else None
-        self._prefix = prefix
-        self.wire_header = functools.cache(self._wire_header)
-        self._own_header = functools.lru_cache(1024)(self._look_up)
-
-    def _wire_header(self, topic: str) -> bytes:
-        if self._registry:
-            return wire_header(self._registry.register(f"{self._prefix}{topic}-value", schema_of(topic).plain))
-        return b"" if topic == ELASTICC else schema_of(topic).header  # ELAsTiCC's readers expect a bare body
-
-    def _look_up(self, schema_id: int) -> bytes:
-        schema = self._registry and self._registry.schema(schema_id)
-        return header_of(schema) if schema else wire_header(schema_id)
-
-    def unframe(self, value: bytes | None) -> bytes | None:
-        if self._registry and value and (schema_id := wire_schema_id(value)) is not None:
-            return self._own_header(schema_id) + value[WIRE_HEADER_BYTES:]
-        return value
-
-    def received(self, topic: str, value: bytes | None) -> bytes | None:
-        if topic == ELASTICC and not self._registry:
-            return schema_of(topic).header + (value or b"")
-        return self.unframe(value)
+def _cut_letter(value: bytes, limit: int) -> bytes:
+    """A dead letter that fits. Its `size` still says how long the message was, and its offset where it is."""
+    schema = schema_of(DEAD_LETTERS)
+    letter = schema.decode(value)
+    key = letter["key"] if len(letter["key"] or b"") < limit // 4 else None
+    reason = letter["reason"][:1000]
+    room = max(limit - len(schema.encode(letter | {"key": key, "reason": reason, "value": b""})) - 8, 0)
+    return schema.encode(letter | {"key": key, "reason": reason, "value": letter["value"] and letter["value"][:room]})
 
 
 class KafkaBroker:
     def __init__(self, cluster: Cluster, namespace: str = "", registry: str | None = None) -> None:
         self.cluster, self._prefix = cluster, prefix_of(namespace)
+        self.address = cluster.plain_url
+        self.letter_limit = kafka_topics.USUAL_LIMIT
         self._framing = Framing(registry, self._prefix)
         self._failures: list[KafkaError] = []
+        self._refusals: dict[str, str] = {}  # the topics that are missing, and why they could not be made
 
     def group_name(self, group: str) -> str:
         return f"{self._prefix}qsostream.{group}"
 
-    def _partitions(self, topic: str) -> list[TopicPartition]:
-        with self.cluster.errors_named():
-            found = self.cluster.admin.list_topics(timeout=TIMEOUT).topics.get(self._prefix + topic)
-        return (
-            [TopicPartition(self._prefix + topic, partition) for partition in sorted(found.partitions)] if found else []
-        )
+    def partitions(self, topic: str) -> list[TopicPartition]:
+        name = self._prefix + topic
+        layout = self.cluster.describe([name], hidden_is_absent=topic != DETECTIONS).get(name)
+        return [TopicPartition(name, partition) for partition in range(layout.partitions if layout else 0)]
+
+    @functools.cached_property
+    def checkpoints(self) -> CheckpointTopic | None:
+        found = self.partitions(CHECKPOINTS)
+        return CheckpointTopic(self.cluster, found[0].topic, len(found)) if found else None
+
+    @property
+    def never_forgets(self) -> bool:
+        return self.checkpoints is not None
 
     def create(self, topics: dict[str, dict[str, Any]], partitions: int) -> None:
-        """Make the topics that are missing, with these settings, and wait until they can be used."""
-        with self.cluster.errors_named():
-            known = self.cluster.admin.list_topics(timeout=TIMEOUT)
-            replicas = min(len(known.brokers), 3)
-            wanted = [
-                NewTopic(name, partitions, replicas, config=config)
-                for name, config in topics.items()
-                if name not in known.topics
-            ]
-            requests = self.cluster.admin.create_topics(wanted, request_timeout=TIMEOUT) if wanted else {}
-        for request in requests.values():
-            self.cluster.answer(request, harmless=KafkaError.TOPIC_ALREADY_EXISTS)
-        deadline = time.monotonic() + TIMEOUT
-        while wanted and time.monotonic() < deadline:
-            with contextlib.suppress(Unavailable):
-                self.cluster.bounds([TopicPartition(topic.topic, p) for topic in wanted for p in range(partitions)])
-                return
-            time.sleep(0.1)
+        """Make the topics that are missing, by their full names and with these settings."""
+        for name, why in kafka_topics.create(
+            self.cluster, {name: (partitions, topics[name]) for name in topics}
+        ).items():
+            raise QsostreamError(f"cannot create topic {name}: {why}")
+
+    def _require(self, topics: Collection[str]) -> None:
+        if missing := [self._prefix + topic for topic in topics if self._prefix + topic in self._refusals]:
+            why = self._refusals[missing[0]]
+            raise QsostreamError(
+                f"topic {', '.join(missing)} is missing, and cannot be created: {why}; see docs/operate.md"
+            )
 
     def create_topics(self, partitions: int | None) -> TopicLayout:
-        settings = {
-            self._prefix + topic: {
-                "retention.ms": -1 if topic in _KEPT_FOR_EVER else _RETENTION_MS,
-                "max.message.bytes": MAX_RECORD_BYTES if topic == DEAD_LETTERS else MAX_RECORD_BYTES // 4,
-            }
-            for topic in TOPICS
+        count = len(self.partitions(DETECTIONS)) or partitions or DEFAULT_PARTITIONS
+        wanted = {
+            self._prefix + topic: (count + (topic == CHECKPOINTS), kafka_topics.settings_of(topic))
+            for topic in (*TOPICS, CHECKPOINTS)
         }
-        self.create(settings, len(self._partitions(DETECTIONS)) or partitions or DEFAULT_PARTITIONS)
+        self._refusals = kafka_topics.create(self.cluster, wanted)
+        self._require([DETECTIONS])
+        self.__dict__.pop("checkpoints", None)
         for topic in TOPICS:
             self._framing.wire_header(topic)
         return self.layout().expecting(partitions)
 
+    def check_topics(self, needed: Collection[str]) -> None:
+        self._require([topic for topic in needed if topic not in (CHANGES, CHECKPOINTS)])
+        for topic in needed:
+            if (name := self._prefix + topic) in self._refusals:
+                without = (
+                    "no changes are published" if topic == CHANGES else "commits last only as long as the events do"
+                )
+                log.warning("topic %s is missing and cannot be created, so %s; see docs/operate.md", name, without)
+                continue
+            settings = kafka_topics.read_settings(self.cluster, name)
+            kafka_topics.check_settings(topic, name, settings)
+            if topic == DEAD_LETTERS:
+                self.letter_limit = min(int(settings.get("max.message.bytes", self.letter_limit)), MAX_RECORD_BYTES)
+
     def layout(self) -> TopicLayout:
         name = self._prefix + DETECTIONS
-        request = self.cluster.admin.describe_topics(TopicCollection([name]), request_timeout=TIMEOUT)[name]
-        if not (topic := self.cluster.answer(request, harmless=KafkaError.UNKNOWN_TOPIC_OR_PART)):
+        if not (layout := self.cluster.describe([name]).get(name)):
             raise Unavailable(f"{self.cluster.name} has no topic {name}; replay something first")
-        return TopicLayout(str(topic.topic_id), len(topic.partitions))
+        return layout
 
     def bounds(self, topic: str) -> list[range]:
-        return self.cluster.bounds(self._partitions(topic))
+        return self.cluster.bounds(self.partitions(topic))
 
     def committed(self, group: str) -> list[int | None]:
-        return self.cluster.committed(self.group_name(group), self._partitions(DETECTIONS))
+        return self.cluster.committed(self.group_name(group), self.partitions(DETECTIONS))
+
+    def _groups(self) -> dict[str, Any]:
+        listing = self.cluster.answer(self.cluster.admin.list_consumer_groups(request_timeout=TIMEOUT))
+        return {listed.group_id: listed.state for listed in listing.valid}
+
+    @functools.cached_property
+    def _groups_at_start(self) -> dict[str, Any]:
+        return self._groups()
+
+    def has_group(self, group: str) -> bool:
+        return self.group_name(group) in self._groups_at_start
 
     def has_members(self, group: str) -> bool:
-        listing = self.cluster.answer(self.cluster.admin.list_consumer_groups(request_timeout=TIMEOUT))
-        states = [listed.state for listed in listing.valid if listed.group_id == self.group_name(group)]
-        return bool(set(states) - {ConsumerGroupState.EMPTY, ConsumerGroupState.DEAD})
+        return self._groups().get(self.group_name(group)) not in (
+            None,
+            ConsumerGroupState.EMPTY,
+            ConsumerGroupState.DEAD,
+        )
+
+    def digest_at(self, partition: int, offset: int) -> str | None:
+        with self.cluster.scanner(self.group_name("subscriber")) as consumer:
+            found = list(
+                self.cluster.scan(
+                    TopicPartition(self._prefix + DETECTIONS, partition), range(offset, offset + 1), consumer
+                )
+            )
+            return digest_of(self._framing.unframe(found[0].value())) if found else None
+
+    def keep(self, name: str, content: bytes) -> None:
+        if self.checkpoints:
+            with self.cluster.errors_named():
+                self.checkpoints.keep(self._sender, name, content)
+            self.send({})
+
+    def kept(self, name: str) -> bytes | None:
+        with self.cluster.scanner(self.group_name("subscriber")) as consumer:
+            return self.checkpoints.kept(consumer, name) if self.checkpoints else None
 
     def reader(self, group: str) -> KafkaReader:
-        return KafkaReader(self.cluster, self.group_name(group), {self._prefix + DETECTIONS}, self._framing.unframe)
+        return KafkaReader(self.cluster, self.group_name(group), self._prefix + DETECTIONS, self._framing.unframe)
 
     def publisher(self, group: str, partition: int) -> "KafkaPublisher":
         return KafkaPublisher(self, self.group_name(group), TopicPartition(self._prefix + DETECTIONS, partition))
 
-    def produce(self, producer: Any, outgoing: Outgoing) -> None:
-        for topic, records in outgoing.items():
+    def produce(self, producer: Any, outgoing: Outgoing, checkpoint: bytes | None = None) -> None:
+        """`checkpoint` goes in a header of each topic's last message."""
+        for topic, messages in outgoing.items():
             name, header, wire = topic, b"", b""
             if topic in TOPICS:
-                name = self._prefix + topic
-                header = schema_of(topic).header
-                wire = self._framing.wire_header(topic)
-            for key, value in records:
+                name, header, wire = self._prefix + topic, schema_of(topic).header, self._framing.wire_header(topic)
+            if topic == CHANGES and name in self._refusals:
+                continue
+            limit = self.letter_limit - _LETTER_MARGIN if topic == DEAD_LETTERS else math.inf
+            for number, (key, value) in enumerate(messages, 1 - len(messages)):
+                if value and len(value) > limit:
+                    value = _cut_letter(value, int(limit))
                 if wire != header and value and value.startswith(header):
                     value = wire + value[HEADER_BYTES:]
                 while True:
                     try:
-                        producer.produce(name, value, key)
+                        if checkpoint and number == 0:
+                            producer.produce(name, value, key, headers={kafka_checkpoints.HEADER: checkpoint})
+                        else:
+                            producer.produce(name, value, key)
                         break
                     except BufferError:
                         producer.poll(0.1)
@@ -175,62 +206,75 @@ class KafkaBroker:
             if self._failures:
                 raise KafkaException(self._failures.pop())
 
-    def follow(self, topic: str, from_start: bool) -> Iterator[list[bytes | None]]:
-        sources = self._partitions(topic)
-        starts = (
-            [OFFSET_BEGINNING] * len(sources) if from_start else [held.stop for held in self.cluster.bounds(sources)]
-        )
-        return self._follow(topic, dict(zip(sources, starts, strict=True)))
-
-    def _follow(self, topic: str, starts: dict[TopicPartition, int]) -> Iterator[list[bytes | None]]:
-        while not starts:  # a subscriber may start before the topic exists
-            yield []
-            time.sleep(0.3)
-            starts = dict.fromkeys(self._partitions(topic), OFFSET_BEGINNING)
-        settings = {"enable.partition.eof": True, "auto.offset.reset": "earliest"}
-        with contextlib.closing(self.cluster.consumer(self.group_name("subscriber"), settings)) as consumer:
-            consumer.assign([KafkaPartition(*source, offset) for source, offset in starts.items()])
-            behind, heard = {source.partition for source in starts}, time.monotonic()
-            while True:
-                values = []
-                for message in consumer.consume(2000, 0.05):
-                    heard = time.monotonic()
-                    if not message.error():
-                        values.append(self._framing.received(topic, message.value()))
-                        behind.add(message.partition())
-                    elif message.error().code() == KafkaError._PARTITION_EOF:
-                        behind.discard(message.partition())
-                    elif "AUTHORIZATION" in message.error().name():
-                        raise QsostreamError(f"{self.cluster.name}: {message.error().str()}")
-                # Silence is idleness only once the end has been reached.
-                if values or not behind or time.monotonic() - heard > _TRANSACTION_SECONDS:
-                    yield values
+    def follow(self, topic: str, from_start: bool, group: str | None = None) -> KafkaFollower:
+        name = self.group_name(f"subscriber.{group}" if group else "subscriber")
+        unframe = functools.partial(self._framing.received, topic)
+        return KafkaFollower(self.cluster, self._prefix + topic, name, bool(group), from_start, unframe, self.layout)
 
 
 class KafkaPublisher:
     """A transactional id for each partition, so that a new owner at once aborts what the last one left open."""
 
     def __init__(self, broker: KafkaBroker, group: str, source: TopicPartition) -> None:
-        self._broker, self._source = broker, source
+        self._broker, self._source, self._key = broker, source, f"{group}.{source.partition}"
+        self._outage = threading.Event()
         cluster = broker.cluster
-        identity = {
-            "transactional.id": f"{group}.{source.partition}",
-            "transaction.timeout.ms": 1000 * _TRANSACTION_SECONDS,
-        }
-        self._producer = cluster.producer(identity)
+        identity = {"transactional.id": self._key, "transaction.timeout.ms": 1000 * TRANSACTION_SECONDS}
+        self._producer = cluster.producer(identity, self._outage)
         cluster.call(self._producer.init_transactions)
-        with contextlib.closing(cluster.consumer(group)) as outsider:
+        with cluster.scanner(group) as outsider:
             self._group = outsider.consumer_group_metadata()
-            (self.committed,) = cluster.read_committed(outsider, [source])
+            (in_group,) = cluster.read_committed(outsider, [source])
+            lasting = self._lasting_checkpoint(outsider, in_group)
+        self._producer.poll(0)
+        self._outage.clear()
+        latest = max(filter(None, (lasting, in_group)), key=lambda found: found.offset, default=None)
+        self.committed: int | None = latest.offset if latest else None
+        self.note = latest.note if latest else ""
+        if latest and not self.note and lasting:  # an operator moved the group's offset on
+            self.note = lasting.note
+        offsets = {found and found.offset for found in (in_group, lasting if broker.checkpoints else in_group)}
+        if latest and offsets != {latest.offset}:
+            self.commit({}, latest.offset, self.note)
 
-    def commit(self, outgoing: Outgoing, offset: int) -> None:
-        cluster, producer = self._broker.cluster, self._producer
+    def _lasting_checkpoint(self, consumer: Any, in_group: Checkpoint | None) -> Checkpoint | None:
+        broker = self._broker
+        if broker.checkpoints:
+            return broker.checkpoints.read(consumer, self._key, self._source.partition)
+        if (in_group and in_group.note) or not self._key.rpartition(".")[0].endswith(WORKERS):
+            return None
+        sources = [source for topic in (*EVENT_TOPICS, DEAD_LETTERS) for source in broker.partitions(topic)]
+        return kafka_checkpoints.from_headers(broker.cluster, consumer, self._key, sources)
+
+    def _transact(self, outgoing: Outgoing, checkpoint: Checkpoint) -> None:
+        broker, cluster, producer = self._broker, self._broker.cluster, self._producer
+        fits = len(checkpoint.note) <= MAX_NOTE
+        if not (fits or broker.checkpoints):
+            raise QsostreamError(f"there is too much to keep with an offset; create the topic {CHECKPOINTS}")
         with cluster.errors_named():
             producer.begin_transaction()
-            self._broker.produce(producer, outgoing)
-        cluster.call(producer.send_offsets_to_transaction, [KafkaPartition(*self._source, offset)], self._group)
+            broker.produce(
+                producer, outgoing, None if broker.checkpoints else kafka_checkpoints.pack(self._key, checkpoint)
+            )
+            if broker.checkpoints:
+                broker.checkpoints.write(producer, self._key, self._source.partition, checkpoint)
+        position = KafkaPartition(*self._source, checkpoint.offset, checkpoint.note if fits else "")
+        cluster.call(producer.send_offsets_to_transaction, [position], self._group)
+        producer.poll(0)
+        cluster.refuse_outage(self._outage)
         cluster.call(producer.commit_transaction)
-        self.committed = offset
+
+    def commit(self, outgoing: Outgoing, offset: int, note: str = "") -> None:
+        try:
+            self._transact(outgoing, Checkpoint(offset, note))
+        except QsostreamError as error:
+            largest = max((len(value or b"") for _, value in outgoing.get(DEAD_LETTERS, ())), default=0)
+            limit = min(largest, self._broker.letter_limit) // 2
+            if "too large" not in str(error).lower() or limit < 2 * _LETTER_MARGIN:
+                raise
+            self._broker.letter_limit = limit
+            raise Unavailable(f"{error}; dead letters will be cut to {limit:,} bytes") from None
+        self.committed, self.note = offset, note
 
     def close(self) -> None:
         del self._producer

@@ -4,6 +4,7 @@ Because the model is there, `catalog` and `show` need nothing but Redis, and wor
 """
 
 import logging
+import time
 from collections.abc import Iterator
 
 from qsostream.errors import QsostreamError, Unavailable, refuse_newer
@@ -17,8 +18,17 @@ from qsostream.surveys.profile import Survey, built_in_surveys, parse_survey
 
 log = logging.getLogger(__name__)
 
-STORE_FORMAT = 1  # of the keys, and of the outbox
-_ACTIVATE = "redis.call('SET', KEYS[2], ARGV[2]) redis.call('HSET', KEYS[1], 'model', ARGV[1], 'used:' .. ARGV[1], 1)"
+STORE_FORMAT = 2  # of the keys, and of the outbox
+# ARGV: the model's id, its content, its serial, and whether it is a new activation rather than a restored one.
+_ACTIVATE = """
+local current = redis.call('HMGET', KEYS[1], 'model', 'serial')
+local serial = tonumber(current[2] or 0)
+if ARGV[4] == '' and serial > tonumber(ARGV[3]) then return end
+redis.call('SET', KEYS[2], ARGV[2])
+if ARGV[4] ~= '' and current[1] == ARGV[1] then return end
+redis.call(ARGV[4] == '' and 'HSETNX' or 'HINCRBY', KEYS[1], 'used:' .. ARGV[1], 1)
+redis.call('HSET', KEYS[1], 'model', ARGV[1], 'serial', ARGV[3])
+"""
 
 Settings = dict[str, str]
 
@@ -53,7 +63,9 @@ class Deployment:
         if self.connection.evicts:
             raise QsostreamError(f"{self.connection.name} may evict keys; set its maxmemory-policy to noeviction")
         wanted = {"format": str(STORE_FORMAT), "topic": layout.identity, "partitions": str(layout.partitions)}
-        surveys = [survey for survey in surveys if survey.name not in built_in_surveys()]
+        surveys = [
+            survey for survey in surveys if survey.text != getattr(built_in_surveys().get(survey.name), "text", None)
+        ]
         wanted |= {f"survey:{survey.name}": survey.text for survey in surveys}
         known = self.settings()
         if missing := wanted.keys() - known.keys():
@@ -61,6 +73,8 @@ class Deployment:
                 for name in missing:
                     self._redis.hsetnx(self._settings_key, name, wanted[name])
             known = wanted | self.settings()  # another worker may have been first
+        if int(known["format"]) < STORE_FORMAT:  # so that an earlier release stops, before it misreads a state
+            self.record("format", str(STORE_FORMAT))
         if known["topic"] != layout.identity:
             raise QsostreamError(
                 f"the state in {self.connection.name} came from another detections topic; use a new --namespace"
@@ -72,14 +86,30 @@ class Deployment:
             if known[f"survey:{survey.name}"].split() != survey.text.split():
                 raise QsostreamError(f"the state was built with another profile of survey '{survey.name}'; rename it")
         if "model" not in known:
-            self.activate(model)
-        return {"model": model.id} | known
+            self.restore(model, 0)
+            known = self.settings()
+        return known
+
+    def record(self, name: str, value: str) -> None:
+        with self.connection.errors_named():
+            self._redis.hset(self._settings_key, name, value)
+
+    def _set_model(self, model: Model, serial: int, is_new: bool) -> None:
+        keys = (self._settings_key, self._model_key)
+        with self.connection.errors_named():
+            self._redis.eval(_ACTIVATE, len(keys), *keys, model.id, model.content, serial, "new" * is_new)
+        self._model = model
 
     def activate(self, model: Model) -> None:
-        """Make this the model of every worker, from its next batch."""
-        with self.connection.errors_named():
-            self._redis.eval(_ACTIVATE, 2, self._settings_key, self._model_key, model.id, model.content)
-        self._model = model
+        """Make this the model of every worker, from its next batch.
+
+        Its serial is the clock, so that it outranks even an activation that Redis has lost.
+        """
+        self._set_model(model, max(int(self.settings().get("serial", 0)) + 1, time.time_ns() // 1_000_000), is_new=True)
+
+    def restore(self, model: Model, serial: int) -> None:
+        """Put back an activation that Redis has lost, unless there has been a later one."""
+        self._set_model(model, serial, is_new=False)
 
     def offer(self, model: Model) -> None:
         """Activate a worker's --model, unless it was replaced: restarting an old worker must not undo a rescore."""
@@ -98,7 +128,7 @@ class Deployment:
             with self.connection.errors_named():
                 content = self._redis.get(self._model_key)
             if content is None:
-                raise Unavailable(f"{self.connection.name} has lost the model; 'qsostream rescore' puts one back")
+                raise Unavailable(f"{self.connection.name} has lost the model; a worker or 'rescore' puts it back")
             self._model = parse_model(content, f"in {self.connection.name}")
         return self._model
 

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import redis
+
 from qsostream.errors import QsostreamError, Unavailable
 from qsostream.files import try_lock
 from qsostream.pipeline.state.redis_client import Connection
@@ -63,6 +65,22 @@ def _wait_until_ready(url: str, process: subprocess.Popen[bytes], log: Path) -> 
     raise QsostreamError(f"the embedded Redis did not start: {''.join(last_words) or 'it left no log'}")
 
 
+def _save(url: str, folder: Path, log: Path) -> None:
+    """The server would save as it stops, but a failure then would go unseen."""
+    with redis.Redis.from_url(url) as client:
+        try:
+            while client.info("persistence")["rdb_bgsave_in_progress"]:
+                time.sleep(0.05)
+            client.config_set("save", "")
+            client.save()
+        except redis.RedisError as error:
+            free = shutil.disk_usage(folder).free
+            raise QsostreamError(
+                f"the state could not be saved in {folder}, whose disk has {free / 1e6:,.1f} MB free ({error}; see "
+                f"{log.name}); make room and run again, which rebuilds it"
+            ) from None
+
+
 @contextmanager
 def embedded_redis(folder: Path, writable: bool) -> Iterator[str]:
     """Serve the snapshot in a folder, on a socket that only this user can reach.
@@ -93,6 +111,8 @@ def embedded_redis(folder: Path, writable: bool) -> Iterator[str]:
         if writable:
             (folder / _POINTER).write_text(url)
         yield url
+        if writable:
+            _save(url, folder, log)
     finally:
         process.communicate()
         (folder / _POINTER if writable else log).unlink(missing_ok=True)

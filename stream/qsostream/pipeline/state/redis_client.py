@@ -34,6 +34,10 @@ class Connection:
                 self.client = redis.RedisCluster.from_url(url, **_SETTINGS)
         self.evicts = bool(server.get("maxmemory")) and server.get("maxmemory_policy", "").startswith("allkeys")
 
+    def _hang_up(self) -> None:
+        if pool := getattr(self.client, "connection_pool", None):  # a cluster's client follows a failover itself
+            pool.disconnect(inuse_connections=False)
+
     @contextmanager
     def errors_named(self) -> Iterator[None]:
         try:
@@ -43,6 +47,8 @@ class Connection:
         except redis.exceptions.NoPermissionError as error:
             raise QsostreamError(f"{self.name}: {error}") from None
         except redis.ResponseError as error:  # it is full, read-only, loading or failing over
+            if isinstance(error, redis.ReadOnlyError) or "READONLY" in str(error):
+                self._hang_up()  # the address may lead to a new primary by now
             raise Unavailable(f"{self.name}: {error}") from None
         except (redis.RedisError, redis.exceptions.RedisClusterException) as error:
             raise Unavailable(f"cannot reach {self.name}: {error}") from None

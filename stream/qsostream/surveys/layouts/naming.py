@@ -53,6 +53,8 @@ def _doubt(frame: Frame, column: str) -> str:
 def _name_from_file(frame: Frame, timeline: Timeline) -> str:
     """With its folder's name, if another file has the same one."""
     path = PurePosixPath(re.sub(r" \([^()/]*\)$", "", frame.source))
+    if "/" not in frame.source and frame.source.startswith("the "):  # a table in memory
+        return "object"
     name = re.sub(r"(\.[A-Za-z][A-Za-z0-9]{0,6}){1,2}$", "", path.name) or path.name
     for parent in path.parents:
         if timeline.named_by_file.setdefault(name, str(path)) == str(path):

@@ -1,0 +1,38 @@
+"""The engine with its states in memory, for Python's users who have a table and no server."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from qsostream.formats.tables import frames_of
+from qsostream.model.file import Model
+from qsostream.pipeline.engine import Engine
+from qsostream.pipeline.state.objects import States
+from qsostream.surveys.inputs import Hints, finish, read_inputs, read_tables
+from qsostream.surveys.profile import Survey
+from qsostream.surveys.timeline import Timeline
+
+_PAGE = 1000
+
+
+def read_any(table: Any, name: str, survey: Survey | None, hints: Hints) -> Timeline:
+    """From a table in memory, a path, or a list of paths."""
+    if isinstance(table, (str, Path, list, tuple)):
+        paths = [table] if isinstance(table, (str, Path)) else table
+        return read_inputs(list(map(Path, paths)), survey=survey, hints=hints)
+    timeline = Timeline()
+    read_tables(frames_of(table, name, timeline.tally), survey, hints, timeline)
+    return finish(timeline, name)
+
+
+def final_states(timeline: Timeline, model: Model) -> Iterator[States]:
+    """In pages, as a worker would have left them."""
+    engine, stored = Engine(model, timeline.surveys, catch_up=True), dict[str, bytes]()
+    for detections in timeline.messages():
+        result = engine.process([stored.get(name) for name in dict.fromkeys(detections.object_ids)], detections)
+        stored |= zip(result.states.ids, result.states.pack(), strict=True)
+        for refusal in set(result.refusals.values()):
+            timeline.tally.reject("messages of a second survey", refusal)
+    ids = sorted(stored)
+    for start in range(0, len(ids), _PAGE):
+        yield States.unpack(ids[start : start + _PAGE], [stored.pop(name) for name in ids[start : start + _PAGE]])

@@ -1,0 +1,1 @@
+"""The live page and its routes. Nothing here writes to the topics or the state."""
