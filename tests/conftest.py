@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shutil
 import subprocess
 import uuid
 from pathlib import Path
@@ -93,3 +94,10 @@ def paper_model(labelled):
     path = labelled[0].with_name("paper.npz")
     cli("train", *labelled, "--recipe", "paper", "--holdout", 0.3, "--out", path)
     return path
+
+
+@pytest.fixture(scope="session")
+def browser_path():
+    found = shutil.which("chromium") or shutil.which("chromium-browser")
+    need(found, "Chromium is not on the PATH")
+    return found

@@ -6,7 +6,7 @@ import json
 import fastavro
 
 
-def _record(name, **kinds):
+def record(name, **kinds):
     fields = [{"name": field, "type": ["null", kind], "default": None} for field, kind in kinds.items()]
     return {"type": "record", "name": name, "fields": fields}
 
@@ -19,34 +19,35 @@ def rubin_schema(**more):
         "band": "string",
         "scienceFlux": "float",
         "scienceFluxErr": "float",
+        "timeWithdrawnMjdTai": "double",
     }
     floats = dict.fromkeys(("ra", "dec", "psfFlux", "reliability", "ixxPSF", "iyyPSF"), "double")
-    return _record(
+    return record(
         "alert",
-        diaSource=_record(
+        diaSource=record(
             "source", diaSourceId="long", diaObjectId="long", forced_PsfFlux_flag="boolean", **shared, **floats
         ),
         prvDiaSources={"type": "array", "items": "source"},
-        prvDiaForcedSources={"type": "array", "items": _record("forced", **shared)},
-        diaObject=_record("owner", diaObjectId="long", ra="double", dec="double"),
+        prvDiaForcedSources={"type": "array", "items": record("forced", **shared)},
+        diaObject=record("owner", diaObjectId="long", ra="double", dec="double"),
     )
 
 
 RUBIN, BIG_ID = rubin_schema(), 2**62 + 12345
 _SHARED = {"jd": "double", "fid": "int", "magnr": "float", "distnr": "float"}
-ZTF = _record(
+ZTF = record(
     "alert",
     objectId="string",
-    candidate=_record(
+    candidate=record(
         "found",
         isdiffpos="string",
         **_SHARED,
-        **dict.fromkeys(("ra", "dec", "magpsf", "sigmapsf", "ssdistnr"), "double"),
+        **dict.fromkeys(("ra", "dec", "magpsf", "sigmapsf", "ssdistnr", "rb", "drb"), "double"),
     ),
     prv_candidates={"type": "array", "items": "found"},
     fp_hists={
         "type": "array",
-        "items": _record(
+        "items": record(
             "forced",
             procstatus="string",
             **_SHARED,

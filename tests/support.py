@@ -2,6 +2,9 @@
 
 import contextlib
 import os
+import select
+import socket
+import socketserver
 import subprocess
 import threading
 from collections import Counter
@@ -79,8 +82,8 @@ def message(object_id="a", measurements=((54300.3, "g", 19.0),), **header):
     return object_id.encode(), schema_of(DETECTIONS).encode(record | {"simulated": True, "measurements": rows} | header)
 
 
-def records_of(*paths):
-    return [record for batch in read_inputs(paths).messages() for record in encode_detections(batch)]
+def records_of(*paths, **options):
+    return [record for batch in read_inputs(paths, **options).messages() for record in encode_detections(batch)]
 
 
 def messages_of(*paths):
@@ -121,7 +124,7 @@ def in_order(events):
 
 
 def published(broker, topics=EVENT_TOPICS):
-    return in_order(event for topic in topics for event in read_topic(broker, topic, True, 0.3))
+    return in_order(event for topic in topics for event in read_topic(broker, topic, True, 0))
 
 
 def work(broker, deployment, **options):
@@ -138,6 +141,18 @@ def running(service):
     finally:
         service.stopping.set()
         thread.join()
+
+
+def visits(name, times, mags, survey="ztf", colour=0.2, **header):
+    """A message a night, in g and r."""
+    rows = [[(time, "g", mag + colour), (time + 0.001, "r", mag)] for time, mag in zip(times, mags, strict=True)]
+    return [message(name, row, survey=survey, **{"ra": 180.0, "dec": 40.0} | header) for row in rows]
+
+
+def ztf_quasar(seed=1, days=1400):
+    """Times and magnitudes of a simulated quasar, seen every fourth night."""
+    rng, times = np.random.default_rng(seed), 58_300.3 + np.arange(0, days, 4.0)
+    return times, 19 + random_walk(rng, times, 0.15, 500) + rng.normal(0, 0.025, len(times))
 
 
 def assert_same_catalog(first, second):
@@ -168,3 +183,23 @@ def http_server(respond):
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield f"http://127.0.0.1:{server.server_port}"
         server.shutdown()
+
+
+class Proxy(socketserver.ThreadingTCPServer):
+    """One address on loopback, whose new connections go to the port `target`."""
+
+    daemon_threads = True
+
+    def __init__(self, target):
+        super().__init__(("127.0.0.1", 0), None)
+        self.port, self.target = self.server_address[1], target
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def finish_request(self, request, _):
+        with socket.create_connection(("127.0.0.1", self.target)) as far, contextlib.suppress(OSError):
+            while data := (ready := select.select([request, far], [], [])[0][0]).recv(1 << 16):
+                (far if ready is request else request).sendall(data)
+
+    def server_close(self):
+        self.shutdown()
+        super().server_close()

@@ -18,7 +18,7 @@ def parse(verb, *arguments):
     return qsostream.get_command(None, verb).make_context(verb, list(arguments)).params
 
 
-@pytest.mark.parametrize("name", ["worker", "replay"])
+@pytest.mark.parametrize("name", ["worker", "replay", "page"])
 def test_compose_commands_and_variables_are_understood(name, monkeypatch):
     for variable, value in SERVICES[name]["environment"].items():
         monkeypatch.setenv(variable, value)

@@ -79,6 +79,14 @@ def test_the_schemas_that_subscribers_know_never_change(topic):
     assert schema_of(topic).header == header_of(first)
 
 
+def test_a_stored_run_keeps_its_model_until_it_is_rescored(stored):
+    old = load_model(stored / "model.npz")
+    assert ("qsostream rescore" in cli("status", "--run", stored / "run", "--over", 0.01).stdout) == (old.format == 1)
+    cli("rescore", "--run", stored / "run")
+    cli("catalog", "--run", stored / "run", "--out", stored / "now.fits")
+    assert set(qsostream.read_catalog(stored / "now.fits")["model_id"]) == {load_model(None).id}
+
+
 def test_every_schema_in_use_has_a_sample():
     sampled = {header_of(json.loads(path.read_bytes())) for path in SAMPLES[-1].glob("schemas/*.avsc")}
     assert sampled == {schema_of(topic).header for topic in TOPICS}, "run tools/format_sample.py"

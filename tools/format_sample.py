@@ -30,7 +30,7 @@ def shrunk(population: Population) -> Population:
 
 def main(sample: Path) -> None:
     sample.mkdir(parents=True)
-    shutil.copytree(Path(__file__).parents[1] / "schemas", sample / "schemas")
+    shutil.copytree(Path(__file__).parents[1] / "schemas", sample / "schemas", ignore=shutil.ignore_patterns("earlier"))
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
 

@@ -63,6 +63,7 @@ class KafkaServer:
     """A broker of its own, which can be restarted without disturbing anyone else."""
 
     def __init__(self, folder: Path) -> None:
+        self.data = folder / "data"
         self._environment = os.environ | {"KAFKA_DIR": str(folder), "KAFKA_PORT": str(free_port(4))}
         self.url = self.start()
 

@@ -6,6 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from qsostream.cli.main import qsostream as group
+from qsostream.errors import without_secrets
 from servers import free_port
 from support import cli, one_line_error
 
@@ -61,3 +62,22 @@ def test_an_error_that_quotes_a_file_cannot_drive_the_terminal(tmp_path):
     (tmp_path / "t.csv").write_text("id,mjd,band,\x1b[2Jwiped\n")
     error = one_line_error("replay", tmp_path / "t.csv", "--broker", tmp_path / "broker")
     assert "wiped" in error and "\x1b" not in error
+
+
+@pytest.mark.parametrize("verb", ["worker", "ingest", "subscribe", "serve"])
+def test_help_shows_no_password_from_a_settings_file(verb, tmp_path):
+    settings = [
+        f'{name} = "x://me:hunter2@host"' for name in ("broker", "redis", "source", "registry", "webhook", "token")
+    ]
+    settings += [f'{name} = {{ "sasl.password" = "hunter2" }}' for name in ("kafka-option", "source-option")]
+    (tmp_path / "s.toml").write_text("\n".join(settings))
+    shown = cli(verb, "--help", env=os.environ | {"QSOSTREAM_CONFIG": str(tmp_path / "s.toml")}).stdout
+    assert "--broker" in shown
+    assert "hunter2" not in shown
+
+
+@pytest.mark.parametrize(
+    "url", ["redis://h:1?password=A@hunter2", "redis://:hunter2?a=b@h:1", "redis://u:hunter2://x@h", "u:hunter2@h:1"]
+)
+def test_no_form_of_url_leaks_its_password(url):
+    assert "hunter2" not in without_secrets(url)

@@ -1,4 +1,5 @@
 import contextlib
+import filecmp
 import os
 import pty
 import shutil
@@ -11,7 +12,9 @@ import psutil
 import pytest
 
 import qsostream
+from qsostream.errors import QsostreamError
 from qsostream.pipeline.replay import stream
+from qsostream.pipeline.state.embedded import embedded_redis
 from qsostream.pipeline.topics import EVENT_TOPICS
 from qsostream.surveys.inputs import read_inputs
 from servers import spawn, wait_until
@@ -29,7 +32,7 @@ def events_in(run):
 
 def assert_same_run(run, expected):
     assert events_in(run) == events_in(expected)
-    assert (run / "catalog.fits").read_bytes() == (expected / "catalog.fits").read_bytes()
+    assert filecmp.cmp(run / "catalog.fits", expected / "catalog.fits", shallow=False)
 
 
 def assert_all_end(processes):
@@ -40,6 +43,13 @@ def assert_all_end(processes):
 
     assert len(processes) >= 3
     wait_until(lambda: all(map(gone, processes)), "the run's processes to end", 30)
+
+
+def finish(process):
+    try:
+        return process.communicate(timeout=60)
+    finally:
+        process.kill()
 
 
 def test_a_run_leaves_plain_avro_a_catalog_and_a_report(finished_run, records):
@@ -63,7 +73,17 @@ def test_a_killed_run_resumes_to_the_same_result(survey, finished_run, tmp_path,
 
 def test_a_live_run_can_be_looked_at_but_not_joined_and_ctrl_c_ends_it_cleanly(survey, tmp_path):
     process = spawn(
-        "run", survey, "--out", tmp_path, "--workers", 1, "--speed", 1, stderr=subprocess.PIPE, start_new_session=True
+        "run",
+        survey,
+        "--out",
+        tmp_path,
+        "--workers",
+        1,
+        "--speed",
+        1,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits it as ignored
     )
     wait_until(lambda: list(tmp_path.glob("topics/detections/*.avro")), "the first message")
     children = psutil.Process(process.pid).children(recursive=True)
@@ -72,7 +92,7 @@ def test_a_live_run_can_be_looked_at_but_not_joined_and_ctrl_c_ends_it_cleanly(s
         assert "in use" in one_line_error("run", survey, "--out", tmp_path)
     finally:
         os.killpg(process.pid, signal.SIGINT)
-    assert (process.communicate(timeout=60)[1], process.returncode) == (b"qsostream: interrupted\n", 130)
+    assert (finish(process)[1], process.returncode) == (b"qsostream: interrupted\n", 130)
     assert_all_end(children)
 
 
@@ -88,7 +108,7 @@ def test_new_input_is_added_and_old_input_changes_nothing(survey, finished_run, 
 
 def test_real_servers_give_the_same_catalog(survey, finished_run, kafka_url, redis, namespace, tmp_path):
     cli("run", survey, "--out", tmp_path, "--broker", kafka_url, "--redis", redis.url, "--namespace", namespace)
-    assert (tmp_path / "catalog.fits").read_bytes() == (finished_run / "catalog.fits").read_bytes()
+    assert filecmp.cmp(tmp_path / "catalog.fits", finished_run / "catalog.fits", shallow=False)
     assert "Lag           0" in cli("status", "--run", tmp_path, "--over", 0.01).stdout
     assert "another --namespace" in one_line_error("run", survey, "--out", tmp_path, "--namespace", "other")
 
@@ -126,3 +146,12 @@ def test_speed_spaces_messages_by_observing_time(survey, monkeypatch):
     sent = [(clock[0], time) for batch in stream(read_inputs([survey]), speed=86400 * 100) for time in batch.newest()]
     due = [(time - sent[0][1]) / 100 + 0.5 for _, time in sent]
     assert [when for when, _ in sent] == pytest.approx(due, abs=0.5001)
+
+
+def test_a_state_that_cannot_be_saved_fails_the_command(tmp_path):
+    def use():
+        with embedded_redis(tmp_path, writable=True):
+            (tmp_path / "dump.rdb").mkdir()  # which fails the save as a full disk does
+
+    with pytest.raises(QsostreamError, match="the state could not be saved"):
+        use()

@@ -1,12 +1,16 @@
+import contextlib
+import itertools
 import json
+import shutil
 import subprocess
 
 import pytest
 
 import qsostream
 from qsostream.pipeline.subscription import Filters
+from qsostream.pipeline.topics import DETECTIONS
 from servers import spawn
-from support import cli
+from support import cli, http_server, work
 
 
 def test_subscribe_gives_the_same_events_as_a_feed_as_json_and_in_python(finished_run):
@@ -33,3 +37,48 @@ def test_a_closed_pipe_is_quiet(finished_run):
     process.stdout.readline()
     process.stdout.close()
     assert (process.stderr.read(), process.wait(60)) == (b"", 0)
+
+
+def test_a_group_goes_on_after_the_last_event_that_it_was_handed(broker, broker_url, namespace, deployment, records):
+    def read(count=None, **options):
+        events = qsostream.subscribe("classifications", broker_url, namespace=namespace, until_idle=0, **options)
+        with contextlib.closing(events):
+            return [event.event_id for event in itertools.islice(events, count)]
+
+    broker.send({DETECTIONS: records[:1000]})
+    work(broker, deployment)
+    seen = read(7, group="me", from_start=True) + read(5, group="me", from_start=True)
+    assert read(group="latecomer") == []
+    earlier = read(from_start=True)
+    broker.send({DETECTIONS: records[1000:]})
+    work(broker, deployment)
+    assert sorted(seen + read(group="me")) == sorted(read(from_start=True))
+    assert sorted(earlier + read(group="latecomer")) == sorted(read(from_start=True))
+
+
+def test_a_webhook_is_retried_and_an_event_that_it_refuses_is_not_lost(finished_run, tmp_path):
+    shutil.copytree(finished_run, tmp_path / "run")
+    answers, taken = [200, 503, 200, 500, 500], []
+
+    def respond(_, body):
+        if (status := answers.pop(0) if answers else 200) == 200:
+            taken.append(json.loads(body)["event_id"])
+        return status, b""
+
+    with http_server(respond) as url:
+        where = ("--run", tmp_path / "run", "--from-start", "--until-idle", 0, "--group", "hook", "--retries", 1)
+        failed = cli("subscribe", "candidates", *where, "--webhook", f"{url}/hunter2", status=1).stderr
+        assert "answered 500" in failed
+        assert "hunter2" not in failed
+        cli("subscribe", "candidates", *where, "--webhook", url)
+    events = qsostream.subscribe("candidates", finished_run, from_start=True, until_idle=0)
+    assert sorted(taken) == sorted(event.event_id for event in events)
+
+
+def test_python_follows_a_runs_namespace_and_refuses_a_folder_that_is_no_run(survey, tmp_path):
+    cli("run", survey, "--out", tmp_path / "run", "--namespace", "mine", "--workers", 1, "--catch-up")
+    assert list(qsostream.subscribe("candidates", tmp_path / "run", from_start=True, until_idle=0))
+    (tmp_path / "empty").mkdir()
+    for folder in (tmp_path, tmp_path / "empty"):
+        with pytest.raises(qsostream.QsostreamError, match="not the folder of a run"):
+            list(qsostream.subscribe("candidates", folder, until_idle=0))

@@ -57,6 +57,13 @@ SAVED = {
     "aliases": "oid,MJD,Filter,Magnitude,MagErr,RA (deg),DEJ2000\n" + "".join(ROWS),
     "JD": CLEAN.replace("54344.25", "2454344.75"),
     "ISO dates": CLEAN.replace("54344.25", "2007-09-01T06:00:00").replace("54345.5", "2007-09-02 14:00+02:00"),
+    "written dates": CLEAN.replace("54344.25", "1 Sep 2007 06:00").replace("54345.5", "2007 September 2.5"),
+    "an offset in the name": CLEAN.replace("mjd", "MJD-50000").replace(",5434", ",434"),
+    "millimagnitudes": CLEAN.replace("mag_err", "mag_err (mmag)")
+    .replace("0.02,", "20,")
+    .replace("0.03,", "30,")
+    .replace("0.01,", "10,")
+    .replace("0.2,", "200,"),
     "negative RA": CLEAN.replace("337.5", "-22.5"),
     "sexagesimal": CLEAN.replace("337.5,-0.5", "22:30:00,-00:30:00").replace("15.0,1.25", "01h00m00s,+01d15m00s"),
     "any order": HEADER + "".join(reversed(ROWS)),

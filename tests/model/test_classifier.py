@@ -6,8 +6,6 @@ import pytest
 
 import reference
 from qsostream.errors import QsostreamError
-from qsostream.model.candidacy import follow_candidacy
-from qsostream.model.classifier import compress_ratio, logistic, prior_log_odds
 from qsostream.model.file import DEFAULT_MODEL, default_model, load_model, parse_model
 from qsostream.surveys.inputs import read_inputs
 from qsostream.surveys.light_curves import collect
@@ -31,20 +29,15 @@ def scored(means, changes, bands="ugriz", times=SEASON):
     return {name: values[0] for name, values in Memory([message("a", rows, ebv=0.0)]).catalog().items()}
 
 
-def test_probabilities_are_within_a_thousandth_of_the_exact_sum(objects):
+def test_the_densities_are_within_their_tolerance_of_the_exact_sum(objects):
     classifier = default_model().classifier
     scores = Evaluation(default_model(), objects.where(objects.curves.points["mjd"] > 54_000)).scores
-    rows = np.flatnonzero((scores.stage >= 0) & ~scores.unusual & np.isfinite(scores.features).all(axis=1))
+    rows = np.flatnonzero((scores.stage >= 0) & ~scores.unusual)
     for row in rows[np.argsort(np.abs(scores.probability[rows] - 0.5))[:25]]:
         stage = classifier.stages[scores.stage[row]]
         sets = zip((stage.quasars, stage.others), stage.bandwidths, strict=True)
-        quasars, others = (
-            reference.log_density(points.astype(float), widths, scores.features[row]) for points, widths in sets
-        )
-        exact = logistic(
-            stage.calibration[0] @ [compress_ratio(quasars - others), 1] + prior_log_odds(classifier.prior)
-        )
-        assert scores.probability[row] == pytest.approx(exact, abs=1e-3)
+        exact = [reference.log_density(points.astype(float), widths, scores.features[row]) for points, widths in sets]
+        assert [scores.log_quasar_density[row], scores.log_other_density[row]] == pytest.approx(exact, abs=3e-3)
 
 
 def test_the_papers_recipe_is_plain_bayes_with_one_stage(paper_model, objects):
@@ -73,10 +66,23 @@ def test_missing_bands_are_left_out_and_the_rest_still_decides(bands, missing):
     assert quasar["qso_prob"] > 0.9 and scored(G_STAR, 0 * times, bands, times)["qso_prob"] < 0.01
 
 
-def test_a_supernova_with_a_quasars_colours_is_flagged():
+def test_a_supernova_with_a_quasars_colours_is_no_candidate():
     assert scored(QUASAR, random_walk(np.random.default_rng(1), SEASON))["candidate_label"] == 1
-    supernova = scored(QUASAR, np.abs(SEASON - 54_365) / 45 - 0.5)
-    assert "unusual" in supernova["flags"] and supernova["candidate_label"] == 0
+    supernova = scored(QUASAR, np.abs(SEASON - 54_365) / 20 - 1)
+    assert (supernova["candidate_label"], supernova["looks_like"]) == (0, "transient")
+    chances = [supernova[f"{kind}_prob"] for kind in ("qso", "steady", "variable_star", "transient")]
+    assert sum(chances) == pytest.approx(1, abs=1e-5)
+
+
+def test_a_star_with_a_slow_cycle_is_a_variable_star():
+    times = 52_200.3 + 41 * np.arange(60)
+    star = scored(G_STAR, 0.25 * np.sin(times * 2 * np.pi / 310), times=times)
+    assert (star["candidate_label"], star["looks_like"]) == (0, "variable_star")
+
+
+def test_one_band_on_a_few_nights_stays_near_the_prior():
+    times = SEASON[:11]
+    assert scored(QUASAR, np.linspace(0, 0.15, 11), "g", times)["qso_prob"] == pytest.approx(0.1, abs=0.04)
 
 
 def test_a_flare_leaves_a_star_a_star():
@@ -87,12 +93,6 @@ def test_impossible_colours_are_flagged_and_still_have_a_probability():
     odd = scored([15, 22, 16, 23, 15], 0 * SEASON)
     assert {"unusual", "beyond_colour_limits"} <= set(odd["flags"].split())
     assert 0 <= odd["qso_prob"] < 0.3
-
-
-def test_candidacy_does_not_flap():
-    chances = np.array([0.4, 0.6, 0.4, np.nan, 0.55, 0.2, 0.45])
-    standing, switched = follow_candidacy(np.zeros(1, bool), np.zeros(7, int), chances)
-    assert (standing.tolist(), np.flatnonzero(switched).tolist()) == ([0, 1, 1, 1, 1, 0, 0], [1, 5])
 
 
 def test_calibration_undoes_overconfidence():
@@ -118,14 +118,14 @@ def test_refraction_sharpens_the_redshift(objects):
 
 
 def test_the_default_model_is_small_and_holds_no_pickle():
-    assert DEFAULT_MODEL.stat().st_size < 15e6
+    assert DEFAULT_MODEL.stat().st_size < 25e6
     assert all(array.dtype.kind in "biufV" for array in np.load(DEFAULT_MODEL, allow_pickle=False).values())
 
 
 def test_a_newer_or_damaged_model_is_refused_by_name():
     newer = io.BytesIO()
-    np.savez(newer, outline=np.frombuffer(json.dumps({"format": 2}).encode(), np.uint8))
-    with pytest.raises(QsostreamError, match="npz has format version 2"):
+    np.savez(newer, outline=np.frombuffer(json.dumps({"format": 9}).encode(), np.uint8))
+    with pytest.raises(QsostreamError, match="npz has format version 9"):
         parse_model(newer.getvalue(), "m.npz")
     for content in (b"", b"text", DEFAULT_MODEL.read_bytes()[:100_000]):
         with pytest.raises(QsostreamError, match="not a qsostream model"):

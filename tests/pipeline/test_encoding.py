@@ -114,9 +114,19 @@ def test_every_field_is_documented_with_its_unit(topic):
         ("classifications", events.Classification),
         ("candidates", events.Candidate),
         ("photoz", events.Photoz),
+        ("changes", events.Change),
         ("dead-letters", events.DeadLetter),
     ],
 )
 def test_typed_events_have_the_fields_of_their_schemas(topic, kind):
     on_the_wire = {item["name"] for item in schema_of(topic).plain["fields"]}
     assert {item.name for item in dataclasses.fields(kind)} == on_the_wire
+
+
+def test_a_detection_of_version_1_reads_as_it_does_through_avros_own_resolution():
+    schema = schema_of(DETECTIONS)
+    first = Schema(next(iter(schema.versions.values())))
+    old = first.encode(schema.decode(message(measurements=[(54_300.3, "g", 19.0), (54_301.3, "r", 18.0)])[1]))
+    assert first.header != schema.header
+    detections = decode_detections([old], built_in_surveys()).detections
+    assert encode_detections(detections) == [(b"a", schema.encode(schema.decode(old)))]

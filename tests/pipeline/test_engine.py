@@ -96,8 +96,8 @@ def test_a_request_to_rescore_is_silent_if_the_model_is_the_same_or_the_object_u
 
 def test_a_newer_or_damaged_state_is_refused_by_name(plain):
     blob = next(iter(plain.stored.values()))
-    with pytest.raises(QsostreamError, match="'a' has format version 2"):
-        States.unpack(["a"], [blob[:2] + b"\x02" + blob[3:]])
+    with pytest.raises(QsostreamError, match="'a' has format version 9"):
+        States.unpack(["a"], [blob[:2] + b"\x09" + blob[3:]])
     with pytest.raises(QsostreamError, match="damaged"):
         States.unpack(["a"], [blob[:-1]])
 

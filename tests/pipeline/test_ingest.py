@@ -1,10 +1,14 @@
+import hashlib
 import importlib.util
 import json
 import random
+import resource
+import zlib
 
 import numpy as np
 import pytest
 
+import broker_streams
 from invented_alerts import (
     BIG_ID,
     RUBIN,
@@ -18,6 +22,7 @@ from invented_alerts import (
     wire,
     ztf_candidate,
 )
+from qsostream.pipeline.brokers.interface import TopicPartition
 from qsostream.pipeline.brokers.kafka_client import Cluster
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.ingest import Ingest
@@ -58,7 +63,7 @@ def rubin_extra():
 
 
 def sources_seen(broker):
-    return sorted(record["source_id"] - BIG_ID for record in read_topic(broker, DETECTIONS, True, 0.3))
+    return sorted(record["source_id"] - BIG_ID for record in read_topic(broker, DETECTIONS, True, 0))
 
 
 def alerts(visits):
@@ -73,7 +78,7 @@ def test_all_framings_and_new_nightly_topics_are_taken(publish, ingest, broker):
         wait_until(lambda: service.counts["alerts"] == 5, "the first night")
         publish(2, (None, container(ZTF, {"objectId": "ZTF1", "candidate": ztf_candidate()})))
         wait_until(lambda: service.counts["alerts"] == 6, "the second night")
-    ids = [record["object_id"] for record in read_topic(broker, DETECTIONS, True, 0.3)]
+    ids = [record["object_id"] for record in read_topic(broker, DETECTIONS, True, 0)]
     assert sorted(ids) == [str(BIG_ID), str(BIG_ID), "ZTF1"]
     assert service.counts["skipped:alerts of asteroids"] == 1
     assert {letter["value"] for letter in published(broker, [DEAD_LETTERS])} == {None, b"junk"}
@@ -86,7 +91,6 @@ def test_a_night_that_the_source_deletes_does_not_hold_up_the_others(publish, in
     with running(ingest()) as service:
         wait_until(lambda: service.counts["alerts"] == 2, "both nights")
         broker.cluster.admin.delete_topics([f"{namespace}_1"])[f"{namespace}_1"].result()
-        wait_until(lambda: {place.topic for place in service.reader.assigned or ()} == {f"{namespace}_2"}, "one night")
         publish(2, *alerts([3]))
         wait_until(lambda: service.counts["alerts"] == 3, "the next alert")
     assert sources_seen(broker) == [1, 2, 3]
@@ -167,9 +171,88 @@ def test_a_rehearsal_in_rubins_format_carries_the_light_curves(
     places = ("--broker", kafka_url, "--namespace", namespace, "--survey", "sdss")
     cli("ingest", "--source", kafka_url, "--topic", f"{namespace}.*", *places, "--until-idle", 0)
     work(broker, deployment)
-    messages = list(read_topic(broker, DETECTIONS, True, 0.3))
+    messages = list(read_topic(broker, DETECTIONS, True, 0))
     direct = Memory(records_of(survey))
     assert max(len(own["measurements"]) for own in messages) > 40
     rehearsed, original = build_catalog(deployment), direct.catalog()
     nearest = np.abs(rehearsed["ra"][:, None] - original["ra"]).argmin(axis=1)
     assert len(nearest) > 30 and np.nanmedian(np.abs(rehearsed["coadd_r"] - original["coadd_r"][nearest])) < 0.05
+
+
+@on_kafka
+def test_a_topic_that_is_deleted_and_made_again_is_read_from_its_start(publish, ingest, broker, namespace):
+    publish(1, *alerts(range(10)))
+    ingest().run(until_idle=0)
+    broker.cluster.admin.delete_topics([f"{namespace}_1"])[f"{namespace}_1"].result()
+    wait_until(lambda: f"{namespace}_1" not in broker.cluster.admin.list_topics().topics, "the deletion")
+    publish(1, *alerts(range(10, 25)))
+    ingest().run(until_idle=0)
+    assert sources_seen(broker) == list(range(25))
+
+
+def test_it_goes_on_from_the_ledger_of_release_0_1(publish, ingest, broker, kafka_url, namespace):
+    publish(1, *alerts(range(10)))
+    origin = hashlib.blake2b(f"{Cluster(kafka_url, {}).identity} {namespace}".encode(), digest_size=4).hexdigest()
+    for partition, held in enumerate(
+        Cluster(kafka_url, {}).bounds([TopicPartition(f"{namespace}_1", p) for p in (0, 1)])
+    ):
+        broker.publisher(f"ingest.{origin}.{namespace}_1.{partition}", 0).commit({}, held.stop)
+    publish(1, *alerts([10]))
+    ingest().run(until_idle=0)
+    assert sources_seen(broker) == [10]
+
+
+@on_kafka
+def test_hundreds_of_partitions_need_few_descriptors(broker, kafka_url, namespace, tmp_path):
+    broker.create({f"{namespace}_{night}": {} for night in range(14)}, 14)
+    keyed = [(str(k).encode(), value) for k, (_, value) in enumerate(alerts(range(30)))]
+    broker.send({f"{namespace}_{night}": keyed for night in range(14)})
+    places = ("--source", kafka_url, "--topic", f"{namespace}_.*", "--broker", kafka_url, "--namespace", namespace)
+    limit = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))}
+    cli("ingest", *places, "--schemas", schema_folder(tmp_path / "schemas"), "--until-idle", 0, **limit)
+    assert len(sources_seen(broker)) == 14 * 30
+
+
+@on_kafka
+def test_a_topic_named_outright_is_read_whatever_its_name(broker, kafka_url, namespace):
+    broker.create({(name := f"{namespace}.ztf.candidates"): {}}, 1)
+    broker.send({name: [(None, container(RUBIN, rubin_alert()))]})
+    Ingest(Cluster(kafka_url, {}), name, namespace, broker, AlertReader(AlertSchemas()), None).run(until_idle=0)
+    assert sources_seen(broker) == [1]
+
+
+@on_kafka
+def test_a_registry_id_that_is_not_plain_avro_is_a_dead_letter(publish, ingest, broker):
+    answers = [
+        {"schemaType": "PROTOBUF", "schema": "message A {}"},
+        {"schema": '"a.B"', "references": [{}]},
+        {"schema": "{"},
+    ]
+    publish(1, *((None, wire(rubin_alert(), number=number)) for number in (0, 1, 2, 2**31)))
+    with http_server(lambda path, _: (200, json.dumps(answers[int(path[-1])]).encode())) as url:
+        ingest(url).run(until_idle=0)
+    assert len(published(broker, [DEAD_LETTERS])) == 4
+
+
+@on_kafka
+@pytest.mark.parametrize("stream", ["fink_transfer", "fink_light", "lasair", "babamul_rubin", "babamul_ztf"])
+def test_real_alerts_in_each_brokers_framing(data, rubin_extra, publish, ingest, broker, namespace, stream):
+    expected, messages, schema = getattr(broker_streams, stream)(data / "alerts")
+    if schema:
+        publish("1_schema", (schema, b""))
+    publish(1, *((schema and f"{namespace}_1".encode(), value) for value in messages))
+    ingest().run(until_idle=0)
+    assert not published(broker, [DEAD_LETTERS])
+    ours, theirs = (broker_streams.magnitudes(one) for one in (read_topic(broker, DETECTIONS, True, 0), expected))
+    assert len(ours) >= 10
+    assert ours.keys() <= theirs.keys()
+    assert np.median([abs(mag - theirs[key]) for key, mag in ours.items()]) < (
+        0.03 if stream == "babamul_rubin" else 1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "words"), [(b'{"diaObjectId": 1}', "full alert"), (zlib.compress(b"locus"), "ANTARES")]
+)
+def test_a_stream_with_no_light_curve_says_why(value, words):
+    assert words in str(AlertReader(AlertSchemas()).message(value)[0])

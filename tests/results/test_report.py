@@ -1,20 +1,16 @@
-import shutil
-
 import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
 from qsostream.pipeline.engine import OUTCOMES, UNUSABLE
-from qsostream.results.report import Report
-from support import Memory, cli, need
+from qsostream.results.report import CandidateHistory, Report
+from support import Memory, cli
 
 NAMES = ["<script>window.pwned=1</script>", "=1+1", '"><img src=x onerror="window.pwned=1">']
 
 
-def test_the_report_works_offline_in_a_browser_and_keeps_ids_as_text(survey, tmp_path):
-    browser_path = shutil.which("chromium") or shutil.which("chromium-browser")
-    need(browser_path, "Chromium is not on the PATH")
+def test_the_report_works_offline_in_a_browser_and_keeps_ids_as_text(survey, tmp_path, browser_path):
     table, truth = pd.read_csv(survey), pd.read_csv(survey.with_suffix(".truth.csv"))
     quasars = truth.query("redshift < 2")["object_id"]
     table["object_id"] = table["object_id"].replace(dict(zip(quasars, NAMES, strict=False)))
@@ -43,7 +39,7 @@ def test_the_report_works_offline_in_a_browser_and_keeps_ids_as_text(survey, tmp
 def test_the_report_stays_small_for_any_number_of_objects(records, tmp_path, count):
     memory, rng = Memory(records), np.random.default_rng(0)
     wanted = "id ra dec simulated candidate_label qso_prob z_phot z_phot_low z_phot_high"
-    wanted += " coadd_r A_g gamma_g epochs flags u_g g_r r_i"
+    wanted += " coadd_r A_g gamma_g epochs flags survey n_changes change_mjd u_g g_r r_i"
     small = memory.catalog()
     catalog = {name: np.resize(small[name], count) for name in wanted.split()}
     catalog |= {
@@ -51,7 +47,13 @@ def test_the_report_stays_small_for_any_number_of_objects(records, tmp_path, cou
     }
     totals = dict.fromkeys(("messages", *OUTCOMES, UNUSABLE), 0) | {"events": {}}
     switches = np.c_[rng.uniform(52_000, 54_000, count), np.ones(count)]
-    report = Report(catalog, memory.engine.model, totals, switches, lambda name: memory.states(name).curves.points)
+    report = Report(
+        catalog,
+        memory.engine.model,
+        totals,
+        CandidateHistory(switches, set(), set()),
+        lambda name: memory.states(name).curves.points,
+    )
     report.write(tmp_path / "r.html")
     assert f"among {count:,} objects" in (tmp_path / "r.html").read_text("utf-8")
     assert (tmp_path / "r.html").stat().st_size < 3e6

@@ -31,12 +31,19 @@ def test_sentinels_are_unusable():
 def test_the_tenth_good_point_opens_the_fit():
     times = 54_000 + np.arange(11.0)
     mags = np.append(25, 19 + 0.01 * np.arange(10))
-    assert np.isnan(measured(points(times[:10], mags[:10]))[G]["A"])
-    assert np.isfinite(measured(points(times, mags))[G]["A"])
+    assert np.isnan(measured(points(times[:10], mags[:10]))["A"][G])
+    assert np.isfinite(measured(points(times, mags))["A"][G])
 
 
 def test_a_night_of_visits_is_one_epoch_but_each_counts_towards_the_ten():
     times = 61_000.1 + np.repeat(np.arange(4), 3) + np.tile([0, 0.05, 0.1], 4)
-    fit = measured(points(times, np.repeat([19, 19.1, 19.05, 19.2], 3)), load_survey("rubin"))[G]
-    assert (fit["good"], fit["epochs"]) == (12, 4)
-    assert np.isfinite(fit["A"])
+    fit = measured(points(times, np.repeat([19, 19.1, 19.05, 19.2], 3)), load_survey("rubin"))
+    assert (fit["good"][G], fit["epochs"][G]) == (12, 4)
+    assert np.isfinite(fit["A"][G])
+
+
+def test_a_crowded_window_gives_the_verdicts_of_a_plain_running_median():
+    rng = np.random.default_rng(0)
+    times, mags = np.sort(54_000 + 60 * rng.random(700)), np.round(rng.normal(19, 0.2, 700), 2)
+    kept = flag_outliers(points(times, mags), PHOTOMETRY_CUTS) == GOOD
+    assert kept.tolist() == reference.kept_by_running_median(times, mags).tolist()

@@ -9,7 +9,7 @@ POINTS = st.tuples(
     st.integers(0, 7),
     st.sampled_from([19, 19.1]),
     st.sampled_from([0.02, 0.03]),
-    st.sampled_from([0, UNFORCED]),
+    st.sampled_from([0, UNFORCED, UNFORCED | 16, 32, 48 | 8, 2, 64]),
     st.integers(-2, 2),
 )
 

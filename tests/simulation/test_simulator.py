@@ -1,3 +1,5 @@
+import filecmp
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ from support import cli
 
 def test_a_seed_gives_one_survey_and_no_truth_in_it(survey, tmp_path):
     cli("simulate", "--objects", 40, "--quasar-share", 0.5, "--seed", 3, "--out", tmp_path / "again.csv")
-    assert (tmp_path / "again.csv").read_bytes() == survey.read_bytes()
+    assert filecmp.cmp(tmp_path / "again.csv", survey, shallow=False)
     table = pd.read_csv(survey)
     assert table["simulated"].all() and not {"label", "redshift"} & set(table)
 
@@ -24,7 +26,10 @@ def test_a_survey_like_given_data_has_its_cadence(survey, tmp_path):
 def test_injected_slopes_come_back(labelled):
     objects, truth = collect(read_inputs(labelled)), pd.read_csv(labelled[1])
     for band, name in enumerate(("auPar", "agPar")):
-        found, true = objects.measures()[:, band], truth[name].to_numpy()
+        found, true = (
+            {field: objects.measures()[field][:, band] for field in ("slope", "slope_err")},
+            truth[name].to_numpy(),
+        )
         own = np.isfinite(found["slope"]) & objects.is_quasar
         for side in (own & (true > 0.02), own & (true < -0.02)):
             assert side.sum() > 15

@@ -10,13 +10,15 @@ from qsostream.surveys.dust import DustMap
 from support import Memory, message
 
 
-def test_extinction_comes_from_the_input_or_the_grid_or_is_flagged():
+def test_extinction_comes_from_the_input_or_the_models_maps():
     visit = [(54300.3, "g", 19.0), (54300.3, "r", 19.0)]
-    messages = [message("given", visit, ebv=0.5), message("grid", visit), message("off", visit, dec=40.0)]
+    messages = [message("given", visit, ebv=0.5), message("grid", visit), message("off", visit, ra=280.0, dec=-5.0)]
     catalog = Memory(messages).catalog()
-    assert catalog["g_r"][[0, 2]] == pytest.approx([-0.5 * (3.793 - 2.751), 0], abs=1e-4)
+    assert catalog["g_r"][0] == pytest.approx(-0.5 * (3.793 - 2.751), abs=1e-4)
     assert 0.01 < catalog["ebv"][1] < 0.05
-    assert ["uncorrected_colours" in flags for flags in catalog["flags"]] == [False, False, True]
+    assert catalog["ebv"][2] > 2
+    assert ["high_extinction" in flags for flags in catalog["flags"]] == [True, False, True]
+    assert ["galactic_plane" in flags for flags in catalog["flags"]] == [False, False, True]
 
 
 def write_map(path, kind):
@@ -51,3 +53,13 @@ def test_a_dust_tables_bad_rows_are_named_and_a_table_without_a_good_one_is_refu
         (tmp_path / "map.csv").write_text("ra,dec,ebv\n" + rows)
         with pytest.raises(QsostreamError, match=r"map\.csv has no usable rows"):
             DustMap(tmp_path / "map.csv")
+
+
+def test_a_folder_of_maps_gives_only_its_reddening(tmp_path, caplog):
+    write_map(tmp_path / "SFD_dust_4096_ngp.fits", "image")
+    header = fits.getheader(tmp_path / "SFD_dust_4096_ngp.fits")
+    fits.PrimaryHDU(np.full((9, 9), 3, np.uint8), header).writeto(tmp_path / "a.fits")
+    fits.PrimaryHDU(np.full((9, 9), 18.0), header).writeto(tmp_path / "SFD_temp_ngp.fits")
+    (tmp_path / "README.md").write_text("Maps of dust.")
+    assert DustMap(tmp_path)(np.array([150.0]), np.array([2.0])) == pytest.approx([0.3])
+    assert caplog.text.count("not used for dust") == 3

@@ -1,14 +1,21 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import qsostream
 from qsostream.model.classifier import BIN_OUTLIER, OUTSIDE_BINS
-from qsostream.model.file import load_model
+from qsostream.model.file import default_model, load_model, parse_model
+from qsostream.surveys.external import ExternalTables
 from qsostream.surveys.inputs import read_inputs
 from qsostream.surveys.light_curves import collect, is_held_out
+from qsostream.surveys.profile import load_survey
+from qsostream.surveys.reference import Reference
 from qsostream.training import self_test
 from qsostream.training.evaluation import Evaluation, efficiency
+from qsostream.training.stages import RECIPES
+from qsostream.training.trainer import Training, with_survey
 from support import cli, one_line_error
 
 
@@ -88,3 +95,19 @@ def test_a_model_trained_on_real_data_works_on_real_objects_that_it_never_saw(da
     redshifts = {row["estimator"]: (row["within_0.1"], row["within_0.3"]) for row in result.redshifts()}
     assert np.greater_equal(redshifts["z_phot"], (0.75, 0.9)).all()
     assert np.greater_equal(redshifts["photoz_ugriz_best"], (0.64, 0.84)).all()
+
+
+def test_the_shipped_recipe_learns_the_real_ztf_sky(data):
+    """On a third of the objects, so the limits are looser than the shipped model's figures."""
+    objects = collect(read_inputs([data / "ztf"], survey=load_survey("ztf")))
+    objects = objects.take(is_held_out(objects.ids, 0.45))
+    recipe = dataclasses.replace(RECIPES["stream"], prior=0.6)
+    trained = Training(objects, recipe, Reference(), ExternalTables(), default_model(), holdout=0.15).run()
+    model = parse_model(with_survey(default_model(), "ztf", trained).content, "a test")
+    unseen = objects.take(is_held_out(objects.ids, 0.15))
+    selected = Evaluation(model, unseen).selected
+    assert (
+        model.for_survey("ztf").classifier.stages[0].quasars.tobytes() == trained.classifier.stages[0].quasars.tobytes()
+    )
+    assert selected[unseen.is_quasar].mean() > 0.88
+    assert selected[~unseen.is_quasar].mean() < 0.025

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsostream.model.features import Quantities
 from qsostream.science.changes import EPISODES, NO_CHANGE, follow_episodes
 from qsostream.science.compiled import Array, Measures, Summaries, kernel
 
 THRESHOLD = 0.5  # for the catalog's label
-YOUNG_DAYS = 270
+YOUNG_DAYS, SPARSE_EPOCHS = 270, 25
 _DEPARTING = 0.2  # mag: a flare may be starting
 _EPISODE_DAYS = 800
 
@@ -22,6 +23,7 @@ class Candidacy:
     announce_above: float = THRESHOLD
     retract_below: float = 0.3
     young_announce_above: float = THRESHOLD  # within one season, in which a host or a supernova can pass for a quasar
+    sparse_announce_above: float = THRESHOLD  # an older one of few epochs has had few chances to be wrong
     established_days: float = math.inf  # a candidate of this age is not retracted during a flare
 
 
@@ -73,14 +75,15 @@ def follow_candidacy(
     mjd: Array,
     measures: Measures,
     probability: Array,
-    baseline: Array,
+    quantities: Quantities,
     vetoed: Array,
 ) -> History:
     """Go through scores in order, bringing their owners' `candidate`, `announced` and `episodes` up to date.
 
     A probability of NaN changes no status.
     """
-    passes = probability > np.where(baseline < YOUNG_DAYS, rule.young_announce_above, rule.announce_above)
+    ages = [quantities["baseline"] < YOUNG_DAYS, quantities["epochs"] < SPARSE_EPOCHS]
+    passes = probability > np.select(ages, [rule.young_announce_above, rule.sparse_announce_above], rule.announce_above)
     history = History(np.zeros(len(owners), bool), np.zeros(len(owners), bool), np.zeros(len(owners), np.uint8))
     fails = probability < rule.retract_below
     _follow(summaries, owners, mjd, measures, passes, fails, vetoed, float(rule.established_days), history)

@@ -169,7 +169,9 @@ class Classifier:
         other_kinds = np.full((len(features), len(KINDS) - 1), np.nan)
         if self.second_stage and len(rows := np.flatnonzero(numbers >= 0)):
             scored = quantities if len(rows) == len(numbers) else select(quantities, rows)
-            log_ratio[rows], other_kinds[rows] = self.second_stage.weigh(scored, log_ratio[rows], familiarity[rows])
+            log_ratio[rows], other_kinds[rows] = self.second_stage.weigh(
+                scored, log_ratio[rows], familiarity[rows], prior_log_odds(self.prior)
+            )
         with np.errstate(invalid="ignore"):
             probability = logistic(log_ratio + prior_log_odds(self.prior))
         if self.second_stage:

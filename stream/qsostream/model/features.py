@@ -17,6 +17,7 @@ COLOURS = ("u_g", "g_r", "r_i", "i_z")
 SINGLE_COLOURS = tuple(f"single_{name}" for name in COLOURS)
 SLOPES = ("auPar", "agPar")
 _MAIN_BANDS = np.isin(np.arange(len(BANDS)), [G, R])
+_PRECISE = 0.1  # mag an epoch: in a fainter band, noise alone makes outliers
 _MIN_JUDGED = 20  # points, from which the share of outliers means something
 
 
@@ -42,7 +43,8 @@ def quantities_of(measures: Measures, ebv: Array, survey: Survey) -> Quantities:
     outliers = measures["outliers"][:, G : I + 1]
     judged = outliers + measures["good"][:, G : I + 1]
     result["clipped"] = outliers[:, :2].sum(axis=1) / np.maximum(judged[:, :2].sum(axis=1), 1)
-    result["most_clipped"] = (outliers / np.maximum(judged, _MIN_JUDGED)).max(axis=1)
+    is_precise = measures["mag_err"][:, G : I + 1] * np.sqrt(measures["epochs"][:, G : I + 1]) < _PRECISE
+    result["most_clipped"] = (is_precise * outliers / np.maximum(judged, _MIN_JUDGED)).max(axis=1)
     result["follows_seeing"] = np.asarray((measures["seeing_slope"] < 0).any(axis=1))
     result["band_count"] = np.isfinite(measures["mag"]).sum(axis=1)
     # A light curve is as old as its better-sampled band of g and r; any band serves if it has neither.

@@ -1,6 +1,7 @@
 """Weighs the kernel densities' evidence together with the light curve's shape, and says what kind of thing it is."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ KINDS = ("quasar", "steady", "variable_star", "transient")
 QUASAR_KIND, STEADY, VARIABLE_STAR, TRANSIENT = range(len(KINDS))
 # One band has no colour, and cannot tell a fault of the data from the sky. It is fully trusted from here:
 _ONE_BAND_EPOCHS, _ONE_BAND_DAYS = 40, 365
+_ONE_BAND_ODDS = math.log(0.1 / 0.9)  # until then it leans on a prior of one quasar in ten, at the most
 
 
 def second_stage_inputs(quantities: Quantities, features: list[str], evidence: Array, familiarity: Array) -> Array:
@@ -26,8 +28,10 @@ class SecondStage:
     networks: list[Network]  # which share one encoding; their logits are averaged
     trained_log_odds: float  # of a quasar, in the weights of the training set
 
-    def weigh(self, quantities: Quantities, evidence: Array, familiarity: Array) -> tuple[Array, Array]:
-        """ln of the likelihood ratio for a quasar, and the shares of the other kinds if it is not one."""
+    def weigh(
+        self, quantities: Quantities, evidence: Array, familiarity: Array, prior_odds: float
+    ) -> tuple[Array, Array]:
+        """ln of the likelihood ratio for a quasar, and the shares of the other kinds. `prior_odds` is a logarithm."""
         encoded = self.networks[0].encode(second_stage_inputs(quantities, self.features, evidence, familiarity))
         logits = sum(network.logits(encoded).astype(float) for network in self.networks) / len(self.networks)
         quasar, *others = np.transpose(logits)
@@ -36,4 +40,7 @@ class SecondStage:
         total = functools.reduce(np.add, shares)
         trust = np.minimum(quantities["epochs"] / _ONE_BAND_EPOCHS, quantities["baseline"] / _ONE_BAND_DAYS).clip(0, 1)
         log_ratio = quasar - top - np.log(total) - self.trained_log_odds
-        return log_ratio * np.where(quantities["band_count"] > 1, 1, trust), np.transpose(shares) / total[:, None]
+        trust[quantities["band_count"] > 1] = 1
+        return trust * log_ratio + (1 - trust) * min(_ONE_BAND_ODDS - prior_odds, 0), np.transpose(shares) / total[
+            :, None
+        ]

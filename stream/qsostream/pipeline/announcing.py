@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from qsostream.version import __version__
 from qsostream.formats.avro_columns import Choice, encode_columns
 from qsostream.formats.cells import UNIX_EPOCH_MJD
 from qsostream.model.candidacy import follow_candidacy
@@ -29,6 +28,7 @@ from qsostream.science.points import band_names
 from qsostream.science.redshift import Z_GRID, main_peaks, quantiles
 from qsostream.surveys.detections import CONTEXT
 from qsostream.surveys.profile import Survey
+from qsostream.version import __version__
 
 REDSHIFT_MOVE = 0.1
 _AGN_CLASS, _OTHER_CLASS = 2332, 200
@@ -141,7 +141,7 @@ def announce(updates: Updates, summaries: Summaries, model: Model, comeback: int
     """Score the updates, bring the summaries' candidacy up to date, and return the events."""
     quantities = model.quantities(updates.measures, updates.headers, updates.survey)
     scores, classifier = model.score(quantities), model.classifier
-    course = (updates.owners, updates.mjd, updates.measures, scores.probability, quantities["baseline"], scores.vetoed)
+    course = (updates.owners, updates.mjd, updates.measures, scores.probability, quantities, scores.vetoed)
     standing, switched, change = follow_candidacy(classifier.candidacy, summaries, *course)
     scored = scores.stage >= 0
     changed = np.flatnonzero(scored & (change != NO_CHANGE))

@@ -22,8 +22,8 @@ CHANGE = np.dtype([("kind", "u1"), ("mjd", "<f8"), ("departure", DEPARTURE)])
 
 _RECENT_DAYS, _PAST_DAYS = 90.0, 800.0
 _QUICK_NIGHTS, _SLOW_NIGHTS, _MIN_PAST_NIGHTS = 3, 7, 10
-_QUICK_SIZE, _SLOW_SIZE = 0.5, 1.0  # mag
-_SIGMAS = 5.0
+_QUICK_SIZE, _SLOW_SIZE = 0.7, 1.0  # mag
+_SIGMAS = 3.5
 _CLOSING = 0.4  # an episode ends once the departure is below this share of the size that opens one
 _LEAST_SCATTER = 0.03  # mag
 _MAD_TO_SIGMA = 1.4826

@@ -1,7 +1,7 @@
 """Everything measured from a light curve, kept current as points arrive.
 
-The measures are a function of the set of points alone, bit for bit. Counts, means and departures use every point.
-The fits of a long band leave out its newest few, so that most arrivals find them already made.
+The measures are a function of the set of points alone, bit for bit. Counts, means, A, γ and departures use every
+point. The other fits of a long band leave out its newest few, so that most arrivals find them already made.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from qsostream.science.structure import fit_structure
 MAX_POINTS = 1000  # a band keeps its newest points
 MIN_FIT_EPOCHS = 3  # nights, where a survey merges visits
 EXACT_EPOCHS = 150  # up to here, a band's fits use every point
-_FITS_A_LENGTH = 100  # beyond it, they leave out less than one point in this many
+_FITS_A_LENGTH = 40  # beyond it, they leave out less than one point in this many
 
 _COUNTS = ("stored", "good", "outliers", "epochs", "fitted")
 _BY_BAND = (
@@ -107,6 +107,9 @@ def _measure_band(bands: _Bands, band: int, is_stale: bool, rules: Struct, out: 
     out["seeing_slope"][band] = seeing_slope
     mean, out["mag_err"][band] = _mean_magnitude(points, verdicts, band, rules)
     out["mag"][band] = mean
+    out["A"][band] = out["gamma"][band] = np.nan
+    if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
+        out["A"][band], out["gamma"][band] = fit_structure(times, mags, errs)
     if len(times) > EXACT_EPOCHS:
         points = points[: count - count % (count // _FITS_A_LENGTH + 1)]
     if len(points) < count or seeing_slope != 0:
@@ -115,12 +118,8 @@ def _measure_band(bands: _Bands, band: int, is_stale: bool, rules: Struct, out: 
         return False
     if len(points) < count:
         verdicts = flag_outliers(points, i64(PHOTOMETRY_CUTS))
-        times, mags, errs = good_epochs(points, verdicts, rules)
         mean = _mean_magnitude(points, verdicts, band, rules)[0]
     out["fitted"][band], out["fitted_digest"][band], out["fitted_mag"][band] = len(points), digest, mean
-    out["A"][band] = out["gamma"][band] = np.nan
-    if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
-        out["A"][band], out["gamma"][band] = fit_structure(times, mags, errs)
     if band in (G, R):
         out["swing"][band] = largest_swing(points, verdicts)
     if band <= G:

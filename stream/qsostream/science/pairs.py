@@ -7,7 +7,7 @@ import numpy as np
 from qsostream.science.compiled import Array, f32, fast_log, i32, index, kernel, vector_kernel
 
 YEAR = 365.25
-MAX_PAIRS = 45_000  # every pair of up to 300 epochs; beyond that, an even sample
+MAX_PAIRS = 15_000  # every pair of up to 173 epochs; beyond that, an even sample
 _LANES = 16
 _NOT_NEAR_A_YEAR = 1e6
 _HUGE_BITS = 0x7F000000  # those of a float32 above any value here

@@ -31,7 +31,7 @@ def nightly_scores(model: Model, objects: LightCurves) -> Quantities:
         measures, owners, times = measure_nightly(some.curves, some.survey.rules)
         quantities = model.quantities(measures, some.headers[owners], some.survey)
         scores = model.score(quantities)
-        course = (owners, times, measures, scores.probability, quantities["baseline"], scores.vetoed)
+        course = (owners, times, measures, scores.probability, quantities, scores.vetoed)
         history = follow_candidacy(model.classifier.candidacy, unannounced(len(some)), *course)
         part = {"owner": owners + start, "stage": scores.stage, "probability": scores.probability}
         part |= {"days": times - times[np.searchsorted(owners, owners)], "epochs": quantities["epochs"]}

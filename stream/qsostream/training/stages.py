@@ -22,7 +22,9 @@ STREAM_FEATURES = (
 )
 _MOST_QUASARS, _MOST_OTHERS = 6000, 9000  # in a stage's densities, for the size of the file and the speed of a score
 _LEAST_RARE_SWING = 0.6  # mag
-_LASTING = Candidacy(announce_above=0.85, retract_below=0.05, young_announce_above=0.96, established_days=180)
+# With one colour, the nucleus of a quiet galaxy can pass for an AGN through a whole season.
+_MANY_COLOURS = Candidacy(0.8, 0.05, young_announce_above=0.85, sparse_announce_above=0.8, established_days=180)
+_ONE_COLOUR = Candidacy(0.9, 0.05, young_announce_above=0.985, sparse_announce_above=0.85, established_days=180)
 
 
 @dataclass(frozen=True)
@@ -116,5 +118,5 @@ def train_staged(
     classifier = Classifier(list(recipe.features), recipe.prior, list(stages))
     if recipe.second_stage:
         classifier.second_stage = train_second_stage(classifier, list(members), join([samples, *more]), seed)
-        classifier.candidacy = _LASTING
+        classifier.candidacy = _MANY_COLOURS if len(set(COLOURS) & set(recipe.features)) > 1 else _ONE_COLOUR
     return classifier

@@ -100,8 +100,8 @@ def test_a_three_node_redis_cluster_gives_the_same_catalog(tmp_path, records):
 def test_a_redis_that_may_evict_or_is_newer_is_refused(broker, redis, deployment):
     work(broker, deployment)
     client = deployment.connection.client
-    client.hset(client.keys("*:settings")[0], "format", 2)
-    with pytest.raises(QsostreamError, match="format version 2"):
+    client.hset(client.keys("*:settings")[0], "format", 9)
+    with pytest.raises(QsostreamError, match="format version 9"):
         work(broker, deployment)
     client.config_set("maxmemory", "1gb", "maxmemory-policy", "allkeys-lru")
     with pytest.raises(QsostreamError, match="noeviction"):
@@ -164,12 +164,14 @@ def test_elasticc_records_are_bare_avro(broker, deployment, namespace):
     record = fastavro.schemaless_reader(io.BytesIO(value), schema_of(ELASTICC).parsed)
     assert record["diaSourceId"] == 2**62 + 1
     assert record["elasticcPublishTimestamp"].isoformat() == "2007-07-28T12:00:00+00:00"
-    assert record["classifications"] == [{"classId": 2332, "probability": published(broker)[0]["qso_prob"]}]
+    chances = {entry["classId"]: entry["probability"] for entry in record["classifications"]}
+    assert chances[2332] == published(broker)[0]["qso_prob"]
+    assert chances[2332] + chances[200] == pytest.approx(1)
 
 
 def test_a_short_fault_run(kafka_url, data):
     tool = Path(KAFKA_TOOL).with_name("faults.py")
-    options = ["--objects", "200", "--kills", "2", "--workers", "2"]
+    options = ["--objects", "100", "--faults", "6", "--workers", "2", "--no-restarts"]
     done = subprocess.run(
         [sys.executable, tool, data / "stripe82/table1.tar.gz", *options], capture_output=True, text=True, timeout=500
     )

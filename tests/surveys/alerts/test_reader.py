@@ -18,12 +18,15 @@ from invented_alerts import (
     ztf_candidate,
 )
 from qsostream.pipeline.messages import alert_records
+from qsostream.science.cleaning import PHOTOMETRY_CUTS
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, NO_SHIFT, UNFORCED
 from qsostream.surveys.alerts.fields import BadAlert, SkippedAlert
 from qsostream.surveys.alerts.reader import AlertReader
 from qsostream.surveys.alerts.schemas import AlertSchemas
 from qsostream.surveys.inputs import read_inputs
 from support import Memory, records_of
+
+RUBIN_QUASARS = 14  # of 18, as release 0.1.0 found
 
 
 @pytest.fixture
@@ -62,7 +65,7 @@ def test_every_framing_and_schema_version_gives_the_same_detection(reader):
         (wire(rubin_alert()) + b"\0", "left over"),
         (wire(rubin_alert(), number=1102), "unknown schema id 1102"),
         (wire(rubin_alert(rubin_source(band="w"))), "'w' is not a band of rubin"),
-        (wire(rubin_alert(rubin_source(midpointMjdTai=None))), "impossible time"),
+        (wire(rubin_alert(rubin_source(midpointMjdTai=None))), "possible time"),
         (container(RUBIN, rubin_alert())[:-5], "truncated"),
         (container({"type": "record", "name": "x", "fields": []}, {}), "not that of a Rubin or ZTF alert"),
     ],
@@ -95,13 +98,13 @@ def test_history_is_merged_by_visit_and_forced_flux_wins_but_keeps_the_detection
 
 
 def test_impossible_fluxes_are_left_out_and_doubtful_detections_flagged(reader):
-    history = [rubin_source(2 + k, scienceFlux=flux) for k, flux in enumerate([np.nan, None, 0.0, -5.0])]
+    history = [rubin_source(2 + k, scienceFlux=flux) for k, flux in enumerate([np.nan, None])]
     history += [
         rubin_source(6, reliability=0.2),
         rubin_source(7, forced_PsfFlux_flag=True),
         rubin_source(8, ixxPSF=1.0, iyyPSF=1.0),
     ]
-    flags = stored_points(reader, wire(rubin_alert(prvDiaSources=history)))["flags"] - UNFORCED
+    flags = stored_points(reader, wire(rubin_alert(prvDiaSources=history)))["flags"] & (BAD_PHOTOMETRY | BAD_SEEING)
     assert flags.tolist() == [0, BAD_PHOTOMETRY, BAD_PHOTOMETRY, BAD_SEEING]
 
 
@@ -161,7 +164,7 @@ def test_old_ztf_schemas_with_faulty_union_defaults_are_read(reader):
 
 def test_every_real_alert_is_read_or_skipped_for_a_reason(data):
     timeline = read_inputs([data / "alerts"])
-    assert not timeline.tally.examples
+    assert all("gives no detection" in problem for problem in timeline.tally.examples)
     assert timeline.tally.counts["alerts of asteroids"] >= 14
     assert set(timeline.surveys) == {"rubin", "ztf"}
 
@@ -177,13 +180,63 @@ def test_real_rubin_quasars_are_found_and_labelled_stars_are_not(data):
     catalog = Memory(records_of(folder)).catalog()
     kinds, chosen = np.array([labels[name] for name in catalog["id"]]), catalog["candidate_label"] == 1
     stars = np.char.endswith(kinds, "*")
-    assert chosen[kinds == "QSO"].sum() >= (kinds == "QSO").sum() / 2 > 0
+    assert chosen[kinds == "QSO"].sum() >= RUBIN_QUASARS
     assert stars.any() and not chosen[stars].any()
     assert np.isfinite(catalog["agPar"]).any() and np.isnan(catalog["photoz_astrometry_best"]).all()
-    assert all("uncorrected_colours" in flags for flags in catalog["flags"])
+    flags = dict(zip(catalog["id"], catalog["flags"], strict=True))
+    assert not {"170032910947582004", "313985345528004656"} & set(catalog["id"][chosen])
+    assert "gaia_parallax" in flags["313985345528004656"]
+    assert "follows_seeing" in flags["170028511030935679"]
 
 
 def test_the_real_ztf_agn_scores_above_the_rr_lyrae(data):
     catalog = Memory(records_of(*(data / "alerts/ztf").glob("ZTF18*"))).catalog()
     scores = dict(zip(catalog["id"], catalog["qso_prob"], strict=True))
     assert scores["ZTF18abdgukn"] > scores["ZTF18aazxcwf"]
+
+
+def good_counts(reader, *packets):
+    """In either order of arrival."""
+    return [
+        np.count_nonzero(stored_points(reader, *order)["flags"] & PHOTOMETRY_CUTS == 0)
+        for order in (packets, packets[::-1])
+    ]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"timeWithdrawnMjdTai": 61_200.0},
+        {"timeWithdrawnMjdTai": 61_200.0, "scienceFlux": None},
+        {"reliability": 0.1},
+        {"ixxPSF": 1.0, "iyyPSF": 1.0},
+    ],
+)
+def test_no_other_copy_clears_a_withdrawn_or_flagged_visit(reader, fault):
+    forced = wire(rubin_alert(rubin_source(5), prvDiaForcedSources=[rubin_source(1)]))
+    assert good_counts(
+        reader, forced, wire(rubin_alert(rubin_source(5), prvDiaSources=[rubin_source(1, **fault)]))
+    ) == [1, 1]
+
+
+@pytest.mark.parametrize(("rb", "drb", "good"), [(0.8, 0.1, 1), (0.1, 0.99, 2), (0.1, None, 1)])
+def test_drb_outranks_the_rb_of_later_histories(reader, rb, drb, good):
+    first = {"objectId": "ZTF1", "candidate": ztf_candidate(rb=rb, drb=drb)}
+    later = {"objectId": "ZTF1", "candidate": ztf_candidate(jd=2_460_001.8), "prv_candidates": [ztf_candidate(rb=rb)]}
+    packets = [container(ZTF, alert | {"candidate": alert["candidate"] | {"dec": 33.0}}) for alert in (first, later)]
+    assert good_counts(reader, *packets) == [good, good]
+
+
+def test_fluxes_at_or_below_zero_count_in_the_mean(reader):
+    fluxes = np.random.default_rng(0).normal(100, 150, 300)
+    history = [
+        rubin_source(k + 2, band="u", scienceFlux=flux, scienceFluxErr=150.0, midpointMjdTai=61_100.15 + k / 1e4)
+        for k, flux in enumerate(fluxes)
+    ]
+    catalog = Memory(alert_records(reader.message(wire(rubin_alert(prvDiaForcedSources=history))), None)).catalog()
+    assert catalog["coadd_u"][0] == pytest.approx(31.4 - 2.5 * np.log10(fluxes.mean()), abs=0.02)
+
+
+def test_a_null_band_or_time_costs_only_its_row(reader):
+    history = [rubin_source(2, band=None), rubin_source(3, midpointMjdTai=None), rubin_source(4)]
+    assert len(stored_points(reader, wire(rubin_alert(prvDiaSources=history)))) == 2

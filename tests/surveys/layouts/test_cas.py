@@ -27,3 +27,14 @@ def test_cas_offsets_are_not_used_without_a_time_of_day(tmp_path):
     (tmp_path / "export.csv").write_text(text)
     assert np.isnan(messages_of(tmp_path)[0]["measurements"][0]["offset_ra"])
     assert "time of day" in str(read_inputs([tmp_path]).tally.counts)
+
+
+@pytest.mark.parametrize("by_band", ["", ",flags_u,flags_g"])
+def test_a_dropouts_missing_peak_costs_no_band(tmp_path, by_band):
+    rows = [
+        f"1,10,0,{54344.3 + k},{1 << 46},{u},19,{error},0.02" for k, (u, error) in enumerate([(24.5, 0.9), (20, 0.05)])
+    ]
+    lines = ["objID,ra,dec,mjd,flags,psfMag_u,psfMag_g,psfMagErr_u,psfMagErr_g" + by_band]
+    (tmp_path / "export.csv").write_text("\n".join(lines + [row + (by_band and f",{1 << 46},0") for row in rows]))
+    flagged = [[one["flagged"] for one in message["measurements"]] for message in messages_of(tmp_path)]
+    assert flagged == [[False, False], [True, not by_band]]

@@ -147,5 +147,5 @@ def test_the_real_archive_gives_the_known_median_fits(data):
     assert (len(objects), objects.is_quasar.sum()) == (7789, 7402)
     assert np.nanmedian(fits["A"][:, 1:3], axis=0) == pytest.approx([0.129, 0.106], abs=0.002)
     assert np.nanmedian(fits["gamma"][:, 1:3], axis=0) == pytest.approx([0.41, 0.43], abs=0.01)
-    example = objects.take(objects.ids == "1000743").measures()[0, 1]
-    assert (example["A"], example["gamma"]) == pytest.approx((0.062, 0.42), abs=0.01)
+    example = objects.take(objects.ids == "1000743").measures()[0]
+    assert (example["A"][1], example["gamma"][1]) == pytest.approx((0.062, 0.42), abs=0.01)

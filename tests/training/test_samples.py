@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from qsostream.model.classifier import stage_numbers
+from qsostream.model.features import join
+from qsostream.model.file import default_model
+from qsostream.model.second_stage import KINDS
+from qsostream.simulation.population import Population
+from qsostream.surveys.inputs import read_inputs
+from qsostream.surveys.light_curves import collect
+from qsostream.surveys.reference import Reference
+from qsostream.training import augmentation
+from qsostream.training.samples import Sampler, simulated_rubin
+
+
+@pytest.fixture(scope="module")
+def objects(labelled):
+    return collect(read_inputs(labelled))
+
+
+@pytest.fixture(scope="module")
+def sampler(objects):
+    return Sampler(objects, Population.of(default_model()), Reference().quasars_apart_from(np.zeros(1), np.zeros(1)))
+
+
+@pytest.mark.parametrize("stage", [2, 6, 10])
+def test_samples_land_in_their_stage_and_remember_their_object(sampler, objects, stage):
+    samples = join(sampler.draw(stage, 200, 200, 600, seed=0))
+    assert np.mean(stage_numbers(sampler.stages, samples["baseline"], samples["epochs"]) == stage) > 0.5
+    copies = ~samples["invented"]
+    assert samples["is_quasar"][copies].tolist() == objects.is_quasar[samples["group"][copies]].tolist()
+    assert set(samples["kind"]) == set(range(len(KINDS)))
+
+
+def test_simulated_rubin_objects_often_lack_u(objects, sampler):
+    samples = simulated_rubin(objects, sampler.population, 400, np.random.default_rng(0))
+    assert 0.3 < np.isnan(samples["u_g"]).mean() < 0.7
+    assert np.isfinite(samples["coadd_y"]).mean() > 0.8
+
+
+def test_a_host_reddens_a_quasar_and_damps_its_variability(objects):
+    quasars = objects.take(objects.is_quasar)
+    before, count = quasars.measures(), len(quasars)
+    quasars.curves = augmentation.with_hosts(
+        quasars.curves, np.full(count, 0.2), np.full(count, 0.5), np.random.default_rng(0)
+    )
+    after = quasars.measures()
+    assert np.nanmedian(before["mag"][:, 2] - after["mag"][:, 2]) == pytest.approx(0.75, abs=0.03)
+    assert np.nanmedian(after["A"][:, 2] / before["A"][:, 2]) == pytest.approx(0.5, abs=0.07)
+    assert np.nanmedian(np.diff(before["mag"][:, 1:3]) - np.diff(after["mag"][:, 1:3])) > 0.2
