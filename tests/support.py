@@ -2,9 +2,6 @@
 
 import contextlib
 import os
-import select
-import socket
-import socketserver
 import subprocess
 import threading
 from collections import Counter
@@ -68,8 +65,8 @@ def points(times, mags, errs=0.03, band=1, flags=0):
     return result
 
 
-def measured(own, survey=SDSS):
-    return measure(Curves(own, np.array([0, len(own)])), survey.rules).history[0]
+def measured(curve, survey=SDSS):
+    return measure(Curves(curve, np.array([0, len(curve)])), survey.rules).history[0]
 
 
 def message(object_id="a", measurements=((54300.3, "g", 19.0),), **header):
@@ -183,23 +180,3 @@ def http_server(respond):
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield f"http://127.0.0.1:{server.server_port}"
         server.shutdown()
-
-
-class Proxy(socketserver.ThreadingTCPServer):
-    """One address on loopback, whose new connections go to the port `target`."""
-
-    daemon_threads = True
-
-    def __init__(self, target):
-        super().__init__(("127.0.0.1", 0), None)
-        self.port, self.target = self.server_address[1], target
-        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
-
-    def finish_request(self, request, _):
-        with socket.create_connection(("127.0.0.1", self.target)) as far, contextlib.suppress(OSError):
-            while data := (ready := select.select([request, far], [], [])[0][0]).recv(1 << 16):
-                (far if ready is request else request).sendall(data)
-
-    def server_close(self):
-        self.shutdown()
-        super().server_close()

@@ -20,8 +20,8 @@ def test_a_subscriber_from_now_sees_only_what_follows(broker, broker_url, namesp
 @pytest.mark.parametrize("convert", [pd.DataFrame, Table.from_pandas])
 def test_classify_gives_what_the_stream_gives(survey, finished_run, convert):
     table, row = pd.read_csv(survey), qsostream.read_catalog(finished_run)[3]
-    own = table[table["object_id"] == row["id"]].drop(columns=["object_id", "ra", "dec"])
-    verdict = qsostream.classify(convert(own), ra=row["ra"], dec=row["dec"])
+    curve = table[table["object_id"] == row["id"]].drop(columns=["object_id", "ra", "dec"])
+    verdict = qsostream.classify(convert(curve), ra=row["ra"], dec=row["dec"])
     assert (verdict.qso_prob, verdict.z_phot, verdict.row["A_g"]) == (row["qso_prob"], row["z_phot"], row["A_g"])
     with pytest.raises(qsostream.QsostreamError, match="holds 40 objects"):
         qsostream.classify(convert(table))

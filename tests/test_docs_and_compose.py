@@ -29,7 +29,8 @@ def test_compose_commands_and_variables_are_understood(name, monkeypatch):
 
 def test_compose_publishes_ports_on_loopback_only():
     ports = [port for service in SERVICES.values() for port in service.get("ports", ())]
-    assert ports and all(port.startswith("127.0.0.1:") for port in ports)
+    assert ports
+    assert all(port.startswith("127.0.0.1:") for port in ports)
 
 
 def test_every_command_in_the_docs_and_the_help_parses():
@@ -45,4 +46,5 @@ def test_links_in_the_docs_lead_somewhere():
     links = [
         page.parent / link for page in PAGES for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8"))
     ]
-    assert links and [link for link in links if not link.exists()] == []
+    assert links
+    assert [link for link in links if not link.exists()] == []

@@ -37,7 +37,8 @@ def event_ids(run):
 def test_state_model_and_outbox_open_whole(stored):
     cli("catalog", "--run", stored / "run", "--out", stored / "now.fits")
     then, now = qsostream.read_catalog(stored / "run"), qsostream.read_catalog(stored / "now.fits")
-    assert list(now["id"]) == list(then["id"]) and set(then.colnames) <= set(now.colnames)
+    assert list(now["id"]) == list(then["id"])
+    assert set(then.colnames) <= set(now.colnames)
     for name in ("ra", "n_g", "coadd_g", "A_g", "gamma_r", "agPar", "qso_prob", "z_phot"):
         np.testing.assert_allclose(now[name], then[name], atol=2e-3)
     assert load_model(stored / "model.npz").id == then["model_id"][0]
@@ -51,7 +52,8 @@ def test_a_stored_run_goes_on_with_the_event_ids_of_a_new_one(stored):
     before = event_ids(stored / "run")
     for out in ("run", "new"):
         cli("run", stored / "simulated.csv", "--out", stored / out, "--model", stored / "model.npz", "--workers", 1)
-    assert before and set(before) < set(event_ids(stored / "run"))
+    assert before
+    assert set(before) < set(event_ids(stored / "run"))
     assert sorted(event_ids(stored / "run")) == sorted(event_ids(stored / "new"))
 
 

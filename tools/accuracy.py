@@ -121,9 +121,9 @@ def random_walks(objects: LightCurves, data: Path) -> None:
     published = np.genfromtxt(data / "quasars" / "drw_g.csv.gz", delimiter=",", names=True)
     details = band_details(objects.curves, objects.measures(), objects.survey.rules.repeat(len(objects)))
     walks = np.c_[details.drw_tau[:, G], details.drw_sigma[:, G]]
-    places = SkyIndex(published["ra"], published["dec"]).match(objects.headers["ra"], objects.headers["dec"], 1 / 3600)
-    theirs = published[places]
-    both = (places >= 0) & np.isfinite(walks[:, 0]) & (theirs["log_tau"] > 0) & (theirs["log_tau"] < 5)
+    matches = SkyIndex(published["ra"], published["dec"]).match(objects.headers["ra"], objects.headers["dec"], 1 / 3600)
+    theirs = published[matches]
+    both = (matches >= 0) & np.isfinite(walks[:, 0]) & (theirs["log_tau"] > 0) & (theirs["log_tau"] < 5)
     theirs = theirs[both]
     for k, name in enumerate(("tau", "sigma")):
         ours = np.log10(walks[both, k])

@@ -1,9 +1,12 @@
 """Measure the figures in docs/performance.md, all in one run, on simulated surveys.
 
     python tools/benchmark.py [--eztao PYTHON] [--alerts FOLDER_OF_FINK_PARQUET] [--scale]
+    python tools/benchmark.py --against COMMIT --data DATA
+    python tools/benchmark.py --page
 
 eztao pins old versions of NumPy and Numba, so it runs in an environment of its own, whose Python you name.
 It starts a Kafka and a Redis of its own. --scale instead measures training, and 8,000 and 80,000 objects.
+--against times an earlier commit beside the working tree, on long real light curves too. --page times the live page.
 """
 
 import argparse
@@ -23,7 +26,9 @@ import fastavro
 import numpy as np
 import psutil
 
+import benchmark_commits
 import benchmark_kernels
+import benchmark_page
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.messages import encode_detections
 from qsostream.pipeline.state.deployment import Deployment
@@ -78,8 +83,8 @@ class Bench:
     def kernels(self, eztao: Path | None) -> None:
         for name, ours, theirs in benchmark_kernels.kernels(self.objects, eztao):
             print(f"{name}: {ours:.1f} µs against {theirs:,.0f} µs, {theirs / ours:,.0f} ×")
-        milliseconds, excess = benchmark_kernels.long_light_curves()
-        print(f"1,000 points a band: {milliseconds:.1f} ms an update; S at most {excess:.1e} over its minimum")
+        for cadence, days in (("over ten years", 3650), ("a minute apart", 1050 / 1440)):
+            print(f"1,000 points a band, {cadence}: {benchmark_kernels.long_light_curve(days):.1f} ms an update")
         print(f"--help: {np.median([timed('--help')[0] for _ in range(9)]):.2f} s")
 
     def embedded(self) -> None:
@@ -103,7 +108,7 @@ class Bench:
         deployment = Deployment(self.redis, name)
         ids = [page.ids[k] for page in deployment.pages() for k in np.flatnonzero(np.diff(page.curves.starts) == 300)]
         client = deployment.connection.client
-        sizes = [client.memory_usage(key) for own in ids[:20] for key in client.keys(f"*:o:{own}")]
+        sizes = [client.memory_usage(key) for name in ids[:20] for key in client.keys(f"*:o:{name}")]
         indexes = client.keys("*:seen") + client.keys("*:candidates")
         share = sum(client.memory_usage(key, samples=0) for key in indexes) / totals(deployment)["objects"]
         print(f"Redis, an object of 60 five-band visits: {max(sizes):,} B, and {share:.0f} B of index")
@@ -119,9 +124,9 @@ class Bench:
         deployment = Deployment(self.redis, "latency")
         broker.create_topics(None)
         broker.send({DETECTIONS: [record for record, _ in history]})
-        places = ("--broker", self.kafka, "--redis", self.redis, "--namespace", "latency")
-        timed("worker", *places, "--until-idle", 0, "--catch-up")
-        worker = spawn("worker", *places, "--until-idle", 10, **QUIET)
+        where = ("--broker", self.kafka, "--redis", self.redis, "--namespace", "latency")
+        timed("worker", *where, "--until-idle", 0, "--catch-up")
+        worker = spawn("worker", *where, "--until-idle", 10, **QUIET)
         sent = {}
         broker.send({DETECTIONS: [history[0][0]]})
         wait_until(lambda: totals(deployment)["repeats"], "the worker")
@@ -150,20 +155,26 @@ class Bench:
         for _ in range(copies):
             broker.send({"alerts": [(None, packet) for packet in packets]})
         for processes in (1, 2):
-            places = ("--source", f"{self.kafka}/alerts", "--broker", self.kafka, "--namespace", f"ingest{processes}")
-            rate = copies * len(packets) / timed("ingest", *places, "--until-idle", 0, copies=processes)[0]
+            where = ("--source", f"{self.kafka}/alerts", "--broker", self.kafka, "--namespace", f"ingest{processes}")
+            rate = copies * len(packets) / timed("ingest", *where, "--until-idle", 0, copies=processes)[0]
             print(
                 f"{processes} ingest on real Rubin alerts, whole process: "
                 f"{rate:.0f} a second against fastavro's {peer:.0f}, {rate / peer:.1f} ×"
             )
 
 
-def main(eztao: Path | None, alerts: Path | None, scale: bool) -> None:
+def main(eztao: Path | None, alerts: Path | None, scale: bool, against: str | None, data: Path, page: bool) -> None:
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         kafka = stack.enter_context(contextlib.closing(KafkaServer(folder / "kafka")))
         redis = stack.enter_context(contextlib.closing(RedisServer(folder / "redis")))
         bench = Bench(folder, kafka.url, redis.url)
+        if against:
+            print(*benchmark_commits.compare(against, data, bench.survey, bench.visits, folder), sep="\n")
+            return
+        if page:
+            print(*benchmark_page.replies(bench.survey, folder, redis), sep="\n")
+            return
         if scale:
             print(f"training at the paper's size: {benchmark_kernels.paper_sized_training():.0f} s")
             for objects in (8000, 80_000):
@@ -185,4 +196,7 @@ if __name__ == "__main__":
     parser.add_argument("--eztao", type=Path)
     parser.add_argument("--alerts", type=Path)
     parser.add_argument("--scale", action="store_true")
+    parser.add_argument("--against", metavar="COMMIT")
+    parser.add_argument("--data", type=Path, default=Path("data"))
+    parser.add_argument("--page", action="store_true")
     main(**vars(parser.parse_args()))

@@ -28,6 +28,9 @@ from qsostream.training.samples import describe
 from qsostream.training.stages import RECIPES, train_stage
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from qsostream.qsostream.simulation.simulator import STAR
+from qsostream.qsostream.surveys.layouts.shared import QUASAR
+
 import reference
 from qsostream.simulation.population import Population
 
@@ -68,7 +71,7 @@ def powell(curve: Curve) -> np.ndarray:
 
 def paper_sized_set() -> tuple[np.ndarray, np.ndarray]:
     """85,901 training points of the paper's eight features, scaled alike, and some queries."""
-    stages = default_model().classifier.stages[-3:]
+    stages = default_model().classifier.stages[-7:]
     points = np.vstack([subset[:, :8] for stage in stages for subset in (stage.quasars, stage.others)]).astype(float)
     points = np.random.default_rng(0).permutation(points / points.std(axis=0))
     return points[:PAPER_POINTS], points[PAPER_POINTS:][:500]
@@ -106,21 +109,15 @@ def kernels(objects: LightCurves, eztao_python: Path | None) -> Iterator[tuple[s
         yield "random walk, 60 epochs, against eztao", each(lambda c: fit_random_walk(*c), curves, 20), theirs
 
 
-def long_light_curves() -> tuple[float, float]:
-    """Milliseconds to add a visit to an object of 1,000 points a band, and the worst excess of S over its minimum."""
-    rng, engine, excess = np.random.default_rng(0), Engine(default_model()), []
-    times = np.sort(52_000 + 3650 * rng.random(1050))
+def long_light_curve(days: float) -> float:
+    """Milliseconds to add a visit to an object of 1,000 points a band, which span so many days."""
+    rng, engine = np.random.default_rng(0), Engine(default_model())
+    times = np.sort(52_000 + days * rng.random(1050))
     data = blank(MEASUREMENT, 5 * len(times))
-    data["mjd"] = times.repeat(5)
-    data["band"] = np.tile(range(5), len(times))
-    data["mag_err"] = 0.03
-    data["airmass"] = 1.2
-    for _ in range(5):
-        walk = np.cumsum(rng.normal(0, 0.12 * np.sqrt(np.diff(times, prepend=times[0]) / 365)))
-        data["mag"] = 19 + walk.repeat(5) + rng.normal(0, 0.03, len(data))
-        curve = (times[:1000], data["mag"][:5000:5].copy(), np.full(1000, 0.03))
-        value = reference.objective(*curve)
-        excess.append(value(*fit_structure(*curve)) - reference.minimum(value))
+    data["mjd"], data["band"] = times.repeat(5), np.tile(range(5), len(times))
+    data["mag_err"], data["airmass"] = 0.1, 1.2
+    walk = np.cumsum(rng.normal(0, 0.12 * np.sqrt(np.diff(times, prepend=times[0]) / 365)))
+    data["mag"] = 19 + walk.repeat(5) + rng.normal(0, 0.1, len(data))
     header, stored = blank(HEADER, 1), [None]
     header["ra"] = header["dec"] = 0
 
@@ -129,7 +126,7 @@ def long_light_curves() -> tuple[float, float]:
         stored[:] = engine.process(stored, message).states.pack()
 
     add(data[:5000])
-    return each(add, list(data[5000:].reshape(-1, 5))) / 1000, max(excess)
+    return each(add, list(data[5000:].reshape(-1, 5))) / 1000
 
 
 def paper_sized_training() -> float:
@@ -137,7 +134,8 @@ def paper_sized_training() -> float:
     rng, population, survey = np.random.default_rng(0), Population.of(default_model()), load_survey("sdss")
     parts = []
     for rows in np.array_split(np.arange(PAPER_POINTS), 30):
-        made = simulate_objects(population, population.cadences, survey, rng.random(len(rows)) < 0.154, rng)
+        kinds = np.where(rng.random(len(rows)) < 0.154, QUASAR, STAR)
+        made = simulate_objects(population, population.cadences, survey, kinds, rng)
         parts.append(describe(made.objects, rows))
     start = time.perf_counter()
     train_stage(join(parts), RECIPES["paper"])

@@ -1,37 +1,43 @@
-"""Kill, freeze and restart everything during a replay, and compare the result with an undisturbed run.
+"""Deal seeded faults to a running service, and compare what it publishes with an undisturbed run.
 
-    python tools/faults.py stripe82 [--objects 2000 --kills 20 --workers 3 --seed 1]
+    python tools/faults.py stripe82 [--objects 1000 --faults 200 --workers 2 --seed 1 --no-restarts]
 
-It starts a Kafka and a Redis of its own, and exits with 1 unless nothing was lost, doubled or changed.
+The input is the given light curves, and invented ZTF alerts through `ingest`. It starts a Kafka and a Redis of its
+own, and exits with 1 unless nothing was lost, doubled or changed. --no-restarts keeps to the quick faults.
 """
 
 import argparse
 import contextlib
+import itertools
 import random
-import signal
-import subprocess
 import sys
 import tempfile
-import time
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
-from qsostream.errors import QsostreamError
-from qsostream.pipeline.brokers.interface import Broker, lags
-from qsostream.pipeline.endpoints import Endpoints
+from fault_trial import Trial
+from qsostream.pipeline.brokers.interface import Broker
 from qsostream.pipeline.engine import OUTCOMES
 from qsostream.pipeline.messages import encode_detections
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.status import totals
 from qsostream.pipeline.subscription import read_topic
-from qsostream.pipeline.topics import DETECTIONS, EVENT_TOPICS, Message
-from qsostream.pipeline.worker import Worker, WorkerOptions, has_reached
+from qsostream.pipeline.topics import EVENT_TOPICS, Message
 from qsostream.results.catalog import build_catalog
 from qsostream.results.catalog_files import write_catalog
 from qsostream.surveys.inputs import read_inputs
-from servers import KafkaServer, RedisServer, spawn, wait_until
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from invented_alerts import ZTF, container, ztf_candidate
+
+# How often each comes, in a round of the quick ones and in a round of all.
+QUICK = {"kill_worker": 1, "kill_ingest": 1, "wipe_redis": 1, "lose_object_keys": 1, "send_poison": 1}
+QUICK |= {"restore_redis": 1}
+ALL = {"kill_worker": 8, "kill_ingest": 5, "wipe_redis": 7, "lose_object_keys": 6, "send_poison": 3}
+ALL |= {"restore_redis": 8, "fail_over_redis": 3, "remake_source_topic": 3, "freeze_worker": 1, "reset_offsets": 1}
+ALL |= {"expire_offsets_and_wipe_redis": 2, "roll_model_back_and_forward": 1, "restart_kafka": 1, "restore_kafka": 1}
 
 
 def read_records(path: Path, objects: int, rng: random.Random) -> list[Message]:
@@ -48,104 +54,38 @@ def outcome(broker: Broker, deployment: Deployment, catalog: Path) -> tuple[Coun
     return events, catalog.read_bytes()
 
 
-class Trial:
-    def __init__(self, folder: Path, workers: int, rng: random.Random, stack: contextlib.ExitStack) -> None:
-        self.rng = rng
-        self.log = stack.enter_context((folder / "workers.log").open("w"))
-        self.kafka = stack.enter_context(contextlib.closing(KafkaServer(folder / "kafka")))
-        self.redis = stack.enter_context(contextlib.closing(RedisServer(folder / "redis", "--appendonly", "yes")))
-        self.broker, self.deployment = Endpoints(self.kafka.url).open_broker(), Deployment(self.redis.url)
-        self.broker.create_topics(4)
-        self.workers = [self.start_worker() for _ in range(workers)]
-        stack.callback(self.stop_workers)
-
-    def stop_workers(self) -> None:
-        for worker in self.workers:
-            worker.kill()
-            worker.wait()
-
-    def start_worker(self) -> subprocess.Popen:
-        quick = ("--batch-size", 200, "--kafka-option", "session.timeout.ms=6000")
-        places = ("--broker", self.kafka.url, "--redis", self.redis.url)
-        # In a session of its own, or the kernel hangs up on a frozen worker when the calling shell exits.
-        return spawn("worker", *places, *quick, stderr=self.log, start_new_session=True)
-
-    def stored(self) -> int:
-        with contextlib.suppress(QsostreamError):
-            return totals(self.deployment)["messages"]
-        return -1
-
-    def settle(self) -> None:
-        def done() -> bool:
-            if dead := [worker.returncode for worker in self.workers if worker.poll() is not None]:
-                last_words = Path(self.log.name).read_text()[-2000:]
-                sys.exit(f"a worker stopped by itself, with status {dead[0]}:\n{last_words}")
-            with contextlib.suppress(QsostreamError):
-                return has_reached(self.broker, self.deployment, self.broker.bounds(DETECTIONS))
-            return False
-
-        wait_until(done, "the workers to catch up", 300)
-
-    def feed(self, records: list[Message]) -> bool:
-        """Send messages and return at a random moment while they are being worked. True if some still are."""
-        self.settle()
-        before = self.stored()
-        self.broker.send({DETECTIONS: records})
-        wait_until(lambda: self.stored() > before, "work to begin")
-        time.sleep(self.rng.uniform(0, 0.04))
-        return any(lags(self.broker, self.broker.bounds(DETECTIONS)))
-
-    def kill(self) -> None:
-        victim = self.workers.pop(self.rng.randrange(len(self.workers)))
-        victim.kill()
-        victim.wait()
-        self.workers.append(self.start_worker())
-
-    def freeze(self) -> None:
-        self.workers[0].send_signal(signal.SIGSTOP)
-        time.sleep(8)  # past its session
-        self.settle()
-        self.workers[0].send_signal(signal.SIGCONT)
-
-    def restart_broker(self) -> None:
-        self.kafka.close()
-        self.kafka.start()
-
-    def restart_redis(self) -> None:
-        self.redis.close()
-        time.sleep(2)
-        self.redis.start()
-
-    def wipe_redis(self) -> None:
-        self.deployment.connection.client.flushall()
+def invent_alert(name: str, rng: random.Random) -> Message:
+    """One alert with enough history to be scored."""
+    where = {"ra": rng.uniform(120, 240), "dec": rng.uniform(20, 40)}
+    nights = [ztf_candidate(jd=2_460_000.8 + 2 * k, magpsf=rng.gauss(20, 0.3), **where) for k in range(14)]
+    return name.encode(), container(ZTF, {"objectId": name, "candidate": nights[-1], "prv_candidates": nights[:-1]})
 
 
-def main(path: Path, objects: int, kills: int, workers: int, seed: int) -> bool:
+def main(path: Path, objects: int, faults: int, workers: int, seed: int, no_restarts: bool) -> bool:
     rng = random.Random(seed)
     records = read_records(path, objects, rng)
+    dealt = list(itertools.islice(itertools.cycle(Counter(QUICK if no_restarts else ALL).elements()), faults))
+    rng.shuffle(dealt)
+    edges = np.linspace(0, len(records), faults + 1).astype(int)
+    in_flight = 0
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        calm_redis = stack.enter_context(contextlib.closing(RedisServer(folder / "calm-redis")))
-        calm = Endpoints(str(folder / "calm")).open_broker(), Deployment(calm_redis.url)
-        worker = Worker(*calm, WorkerOptions())
-        calm[0].send({DETECTIONS: records})
-        worker.run(until_idle=0)
-        expected, expected_catalog = outcome(*calm, folder / "calm.fits")
-
         trial = Trial(folder, workers, rng, stack)
-        faults = [trial.kill] * kills + [trial.freeze, trial.restart_broker, trial.restart_redis, trial.wipe_redis]
-        rng.shuffle(faults)
-        edges = np.linspace(0, len(records), len(faults) + 1).astype(int)
-        for fault, start, stop in zip(faults, edges, edges[1:], strict=False):
-            moment = "with work in flight" if trial.feed(records[start:stop]) else "while idle"
-            fault()
-            print(f"{fault.__name__} after {stop:,} messages, {moment}", flush=True)
+        for fault, start, stop in zip(dealt, edges, edges[1:], strict=False):
+            if fault == "restore_kafka":
+                trial.copy_kafka()
+            in_flight += trial.feed(records[start:stop], [invent_alert(f"ZTF{start}-{k}", rng) for k in range(8)])
+            print(f"{fault} after {trial.expected:,} messages", flush=True)
+            getattr(trial, fault)()
+        trial.feed([], [invent_alert("ZTF-last", rng)])
         trial.settle()
+        expected, expected_catalog = outcome(trial.control.broker, trial.control.deployment, folder / "control.fits")
         seen, catalog = outcome(trial.broker, trial.deployment, folder / "trial.fits")
         counts = totals(trial.deployment)
     lost, doubled = (expected - seen).total(), (seen - expected).total()
-    balanced = len(records) == counts["messages"] == sum(counts[name] for name in OUTCOMES)
-    print(f"{len(records):,} messages and {expected.total():,} events: {lost} lost, {doubled} doubled")
+    balanced = trial.expected == counts["messages"] == sum(counts[name] for name in OUTCOMES)
+    print(f"{faults} faults, {in_flight} with work in flight:", dict(Counter(dealt)))
+    print(f"{trial.expected:,} messages and {expected.total():,} events: {lost} lost, {doubled} doubled")
     print("catalog", "identical" if catalog == expected_catalog else "DIFFERENT")
     print("counts", "add up" if balanced else "WRONG")
     return bool(expected) and not lost and not doubled and catalog == expected_catalog and balanced
@@ -154,6 +94,7 @@ def main(path: Path, objects: int, kills: int, workers: int, seed: int) -> bool:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("path", type=Path)
-    for option, default in (("--objects", 2000), ("--kills", 20), ("--workers", 3), ("--seed", 1)):
+    for option, default in (("--objects", 1000), ("--faults", 200), ("--workers", 2), ("--seed", 1)):
         parser.add_argument(option, type=int, default=default)
+    parser.add_argument("--no-restarts", action="store_true")
     sys.exit(not main(**vars(parser.parse_args())))

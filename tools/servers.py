@@ -2,9 +2,12 @@
 
 import contextlib
 import os
+import select
 import socket
+import socketserver
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -44,6 +47,7 @@ def wait_until(condition: Callable[[], Any], what: str, seconds: float = 120) ->
 class RedisServer:
     def __init__(self, folder: Path, *settings: str, binary: str | None = None, port: int | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
+        self.folder = folder
         self.port = port or free_port()
         self.url = f"redis://127.0.0.1:{self.port}"
         self._command = [binary or server_binary(), "--port", str(self.port), "--bind", "127.0.0.1"]
@@ -57,6 +61,26 @@ class RedisServer:
     def close(self) -> None:
         self.process.kill()
         self.process.wait()
+
+
+class Proxy(socketserver.ThreadingTCPServer):
+    """One address on loopback, whose new connections go to the port `target`."""
+
+    daemon_threads = True
+
+    def __init__(self, target: int) -> None:
+        super().__init__(("127.0.0.1", 0), socketserver.BaseRequestHandler)
+        self.port, self.target = self.server_address[1], target
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.target)) as far:
+            while data := (ready := select.select([request, far], [], [])[0][0]).recv(1 << 16):
+                (far if ready is request else request).sendall(data)
+
+    def server_close(self) -> None:
+        self.shutdown()
+        super().server_close()
 
 
 class KafkaServer:

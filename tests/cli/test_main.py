@@ -27,7 +27,8 @@ def test_bad_input_gets_one_line(survey, tmp_path):
     assert "nowhere.csv: no such file" in one_line_error("run", "nowhere.csv", "--out", tmp_path / "run")
     assert not (tmp_path / "run").exists()
     error = one_line_error("worker", "--broker", tmp_path, "--redis", f"redis://:hunter2@{closed}")
-    assert f"cannot reach Redis at redis://{closed}" in error and "hunter2" not in error
+    assert f"cannot reach Redis at redis://{closed}" in error
+    assert "hunter2" not in error
     error = one_line_error("replay", survey, "--broker", f"kafka://{closed}")
     assert f"cannot reach Kafka at kafka://{closed}" in error
     assert "put kafka:// before it" in one_line_error("replay", survey, "--broker", closed)
@@ -61,7 +62,8 @@ def test_a_settings_file_may_be_any_unicode_but_no_code_page(tmp_path):
 def test_an_error_that_quotes_a_file_cannot_drive_the_terminal(tmp_path):
     (tmp_path / "t.csv").write_text("id,mjd,band,\x1b[2Jwiped\n")
     error = one_line_error("replay", tmp_path / "t.csv", "--broker", tmp_path / "broker")
-    assert "wiped" in error and "\x1b" not in error
+    assert "wiped" in error
+    assert "\x1b" not in error
 
 
 @pytest.mark.parametrize("verb", ["worker", "ingest", "subscribe", "serve"])

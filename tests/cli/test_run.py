@@ -54,7 +54,8 @@ def finish(process):
 
 def test_a_run_leaves_plain_avro_a_catalog_and_a_report(finished_run, records):
     assert events_in(finished_run) == Memory(records).sorted_events()
-    assert len(qsostream.read_catalog(finished_run)) == 40 and (finished_run / "report.html").exists()
+    assert len(qsostream.read_catalog(finished_run)) == 40
+    assert (finished_run / "report.html").exists()
 
 
 @pytest.mark.parametrize("everything", [False, True], ids=["the command alone", "its workers and server too"])
@@ -103,7 +104,8 @@ def test_new_input_is_added_and_old_input_changes_nothing(survey, finished_run, 
     for name in ("False", "True", "True"):
         summary = cli("run", tmp_path / f"{name}.csv", "--out", tmp_path / "run", "--workers", 1)
     assert_same_run(tmp_path / "run", finished_run)
-    assert "+ 0 repeats" in summary.stdout and summary.stderr == ""
+    assert "+ 0 repeats" in summary.stdout
+    assert summary.stderr == ""
 
 
 def test_real_servers_give_the_same_catalog(survey, finished_run, kafka_url, redis, namespace, tmp_path):
@@ -136,7 +138,8 @@ def test_progress_shows_on_a_terminal(survey, tmp_path):
     with contextlib.suppress(OSError):
         while chunk := os.read(ours, 4096):
             shown += chunk
-    assert process.wait() == 0 and b"Publishing" in shown
+    assert process.wait() == 0
+    assert b"Publishing" in shown
 
 
 def test_speed_spaces_messages_by_observing_time(survey, monkeypatch):

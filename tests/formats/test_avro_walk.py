@@ -95,8 +95,10 @@ def test_damaged_bytes_are_refused_or_read_as_fastavro_reads_them(alert, seed):
     (schema, data), rng = alert, random.Random(seed)
     walker, parsed = Walker(schema, WANTED), fastavro.parse_schema(schema)
     for _ in range(200):
-        damaged, place = bytearray(data), rng.randrange(len(data))
-        damaged[place : place + rng.randrange(3)] = rng.choice([rng.randbytes(rng.randrange(4)), b"\xff" * 9 + b"\x01"])
+        damaged, position = bytearray(data), rng.randrange(len(data))
+        damaged[position : position + rng.randrange(3)] = rng.choice(
+            [rng.randbytes(rng.randrange(4)), b"\xff" * 9 + b"\x01"]
+        )
         try:
             columns, end = walker.read(bytes(damaged))
         except AvroError:

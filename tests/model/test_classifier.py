@@ -63,7 +63,8 @@ def test_missing_bands_are_left_out_and_the_rest_still_decides(bands, missing):
     times = 52_200.3 + 61 * np.arange(45)
     quasar = scored(QUASAR, random_walk(np.random.default_rng(1), times), bands, times)
     assert set(default_model().classifier.features) - set(quasar["features"].split()) == missing
-    assert quasar["qso_prob"] > 0.9 and scored(G_STAR, 0 * times, bands, times)["qso_prob"] < 0.01
+    assert quasar["qso_prob"] > 0.9
+    assert scored(G_STAR, 0 * times, bands, times)["qso_prob"] < 0.01
 
 
 def test_a_supernova_with_a_quasars_colours_is_no_candidate():

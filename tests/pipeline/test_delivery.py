@@ -95,9 +95,9 @@ def test_a_crash_between_a_folders_commit_and_its_files_is_finished_by_the_next_
 
 def test_a_crash_while_recovering_is_recovered_from_too(broker, deployment, records, check, monkeypatch):
     broker.send({DETECTIONS: records})
-    for place in ((PartitionStore, "write", True, 3), (*inside_the_transaction(broker), True, 1)):
+    for step in ((PartitionStore, "write", True, 3), (*inside_the_transaction(broker), True, 1)):
         with monkeypatch.context() as patch:
-            crash_at(patch, *place)
+            crash_at(patch, *step)
             with pytest.raises(Crash):
                 work(broker, deployment, batch_size=500)
     work(broker, deployment)
@@ -115,8 +115,8 @@ def test_lost_state_is_rebuilt_without_publishing_again(broker, deployment, reco
 
 def test_a_worker_that_wakes_cannot_overwrite_its_successor(broker, deployment, records, check):
     broker.send({DETECTIONS: records})
-    sleeper, place = Worker(broker, deployment, WorkerOptions()), TopicPartition(DETECTIONS, 0)
-    lease = sleeper.claim(place)
+    sleeper, source = Worker(broker, deployment, WorkerOptions()), TopicPartition(DETECTIONS, 0)
+    lease = sleeper.claim(source)
     sleeper.reader.start(min(wait_until(lambda: sleeper.reader.assigned, "a group")), 0)
     commit = sleeper.handle(lease, wait_until(lambda: sleeper.reader.poll(600), "a batch")[0])
     sleeper.reader.close()
@@ -214,16 +214,17 @@ def test_objects_expire_only_when_asked_and_only_if_long_unseen(broker, deployme
     assert totals(deployment)["objects"] == 2
     with running(Worker(broker, deployment, WorkerOptions(expire_seconds=1000))):
         wait_until(lambda: totals(deployment)["expired"], "expiry")
-    assert build_catalog(deployment)["id"].tolist() == ["new"] and not deployment.find("old").ids
+    assert build_catalog(deployment)["id"].tolist() == ["new"]
+    assert not deployment.find("old").ids
 
 
 @on_folder
 def test_a_batch_reads_the_shared_settings_once(broker, deployment):
     broker.send({DETECTIONS: [message()]})
     worker, client = Worker(broker, deployment, WorkerOptions()), deployment.connection.client
-    place = TopicPartition(DETECTIONS, partition_of(b"a", 2))
-    lease = worker.claim(place)
-    worker.reader.start(place, 0)
+    source = TopicPartition(DETECTIONS, partition_of(b"a", 2))
+    lease = worker.claim(source)
+    worker.reader.start(source, 0)
     client.config_resetstat()
     worker.handle(lease, *worker.reader.poll(10))()
     worker.reader.close()

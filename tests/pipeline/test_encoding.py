@@ -31,7 +31,7 @@ def test_columns_encode_to_the_bytes_that_fastavro_writes(rows):
     schema, names = Schema(PLAIN), [[], ["a", "bc"]]
     texts, wholes, flags, wides, maybes, lists, codes = zip(*rows, strict=True)
     columns = [[text.encode() for text in texts], *map(np.array, (wholes, flags, wides)), np.array(maybes, float)]
-    columns += [np.array([own or [np.nan] * 2 for own in lists]), Choice(names, np.array(codes))]
+    columns += [np.array([values or [np.nan] * 2 for values in lists]), Choice(names, np.array(codes))]
     expected = [schema.encode(dict(zip(KINDS, (*row[:-1], names[row[-1]]), strict=True))) for row in rows]
     assert encode_columns(schema, dict(zip(KINDS, columns, strict=True)), len(rows)) == expected
 
@@ -43,7 +43,8 @@ VISITS = st.lists(st.tuples(st.floats(0, 70_000), st.sampled_from("ugriz"), st.f
 def test_detections_go_to_and_from_the_bytes_that_fastavro_writes(drawn):
     records = [message(name, visit, source_id=source) for name, visit, source in drawn]
     decoded = decode_detections([value for _, value in records], built_in_surveys())
-    assert not decoded.refusals and encode_detections(decoded.detections) == records
+    assert not decoded.refusals
+    assert encode_detections(decoded.detections) == records
 
 
 GOOD = message()[1]
@@ -75,12 +76,13 @@ GOOD = message()[1]
 )
 def test_a_bad_message_is_refused_with_its_reason_and_its_neighbours_are_not(value, words):
     decoded = decode_detections([GOOD, value, GOOD], built_in_surveys())
-    assert decoded.indices.tolist() == [0, 2] and words in decoded.refusals[1]
+    assert decoded.indices.tolist() == [0, 2]
+    assert words in decoded.refusals[1]
 
 
 @given(st.integers(0, len(GOOD) - 1), st.binary(max_size=12), st.integers(0, 12))
-def test_damaged_messages_are_either_read_or_refused(place, inserted, removed):
-    decoded = decode_detections([GOOD[:place] + inserted + GOOD[place + removed :]], built_in_surveys())
+def test_damaged_messages_are_either_read_or_refused(position, inserted, removed):
+    decoded = decode_detections([GOOD[:position] + inserted + GOOD[position + removed :]], built_in_surveys())
     assert len(decoded.detections) + len(decoded.refusals) == 1
 
 

@@ -21,7 +21,8 @@ def plain(records):
 @pytest.mark.parametrize("batch", [7, 500])
 def test_the_batch_size_changes_no_event_and_no_state(records, plain, batch):
     other = Memory(records, batch)
-    assert other.sorted_events() == plain.sorted_events() and other.stored == plain.stored
+    assert other.sorted_events() == plain.sorted_events()
+    assert other.stored == plain.stored
 
 
 def test_shuffled_and_repeated_messages_give_the_same_catalog_and_last_event(records, plain):
@@ -30,33 +31,37 @@ def test_shuffled_and_repeated_messages_give_the_same_catalog_and_last_event(rec
     assert_same_catalog(mixed.catalog(), plain.catalog())
     assert mixed.counts["repeats"] == len(records[::3])
     last = [
-        {event["object_id"]: (event["event_id"], event["qso_prob"]) for event in own.events["classifications"]}
-        for own in (mixed, plain)
+        {event["object_id"]: (event["event_id"], event["qso_prob"]) for event in outcome.events["classifications"]}
+        for outcome in (mixed, plain)
     ]
     assert last[0] == last[1]
 
 
 def test_a_repeat_publishes_nothing_and_changes_nothing(records, plain):
     again = Memory(records * 2, len(records))
-    assert again.sorted_events() == plain.sorted_events() and again.stored == plain.stored
+    assert again.sorted_events() == plain.sorted_events()
+    assert again.stored == plain.stored
 
 
 def test_catching_up_scores_once_a_batch_with_the_same_result(records, plain):
     quick = Memory(records, catch_up=True)
-    assert len(quick.events["classifications"]) == 40 and quick.counts == plain.counts
+    assert len(quick.events["classifications"]) == 40
+    assert quick.counts == plain.counts
     assert_same_catalog(quick.catalog(), plain.catalog())
 
 
 def test_events_agree_with_each_other_and_with_the_catalog(plain):
     catalog, ids = plain.catalog(), [event["event_id"] for event in plain.sorted_events()]
     last = {topic: {event["object_id"]: event for event in events} for topic, events in plain.events.items()}
-    assert len(set(ids)) == len(ids) and all(event["simulated"] for event in plain.sorted_events())
+    assert len(set(ids)) == len(ids)
+    assert all(event["simulated"] for event in plain.sorted_events())
     for name, probability, z in zip(catalog["id"], catalog["qso_prob"], catalog["z_phot"], strict=True):
         final = last["classifications"][name]
         assert final["qso_prob"] == probability
         assert final["candidate"] == (last["candidates"].get(name, {}).get("status") == "candidate")
         if final["candidate"]:
-            assert final["z_phot"] == z and abs(last["photoz"][name]["z_phot"] - z) < 0.102
+            assert final["z_phot"] == z
+            assert abs(last["photoz"][name]["z_phot"] - z) < 0.102
             assert len(last["photoz"][name]["z_phot_quantiles"]) == 20
     assert 10 < len(plain.events["photoz"]) < len(plain.events["classifications"]) / 10
 
@@ -81,7 +86,8 @@ def test_the_state_keeps_the_newest_points():
 def test_an_object_with_only_sentinels_is_counted_and_has_a_row():
     memory = Memory([message("a", [(54_300.3, "g", 99.99), (0.002, "r", 19.0)])])
     assert (memory.counts["skipped"], memory.counts["unusable_measurements"]) == (1, 2)
-    assert memory.catalog()["candidate_label"].tolist() == [0] and np.isnan(memory.catalog()["z_phot"]).all()
+    assert memory.catalog()["candidate_label"].tolist() == [0]
+    assert np.isnan(memory.catalog()["z_phot"]).all()
 
 
 def test_one_id_cannot_belong_to_two_surveys():
@@ -91,7 +97,8 @@ def test_one_id_cannot_belong_to_two_surveys():
 def test_a_request_to_rescore_is_silent_if_the_model_is_the_same_or_the_object_unknown(records):
     memory = Memory(records[-600:])
     result = memory.feed(rescore_requests([*memory.stored, "stranger"]))
-    assert not result.events and (result.counts["repeats"], result.counts["skipped"]) == (len(memory.stored), 1)
+    assert not result.events
+    assert (result.counts["repeats"], result.counts["skipped"]) == (len(memory.stored), 1)
 
 
 def test_a_newer_or_damaged_state_is_refused_by_name(plain):

@@ -121,7 +121,9 @@ def test_two_processes_share_a_topic(publish, ingest, broker):
         wait_until(lambda: len(first.leases) == len(second.leases) == 1, "a rebalance")
         publish(1, *((str(k).encode(), value) for k, (_, value) in enumerate(alerts(range(20)))))
         wait_until(lambda: first.counts["alerts"] + second.counts["alerts"] == 20, "the alerts")
-    assert first.counts["alerts"] and second.counts["alerts"] and sources_seen(broker) == list(range(20))
+    assert first.counts["alerts"]
+    assert second.counts["alerts"]
+    assert sources_seen(broker) == list(range(20))
 
 
 @on_kafka
@@ -133,7 +135,9 @@ def test_a_registry_outage_is_waited_out_and_schemas_are_cached(publish, ingest,
         wait_until(lambda: "schema registry" in service.trouble, "the complaint")
         registry.down, registry.requests = False, 0
         wait_until(lambda: service.counts["alerts"] == 30, "the alerts")
-    assert registry.requests == 1 and not published(broker, [DEAD_LETTERS]) and sources_seen(broker) == list(range(30))
+    assert registry.requests == 1
+    assert not published(broker, [DEAD_LETTERS])
+    assert sources_seen(broker) == list(range(30))
 
 
 @on_kafka
@@ -142,10 +146,10 @@ def test_an_alert_of_an_unknown_schema_can_be_sent_again_once_it_is_known(
 ):
     publish(1, (None, wire(rubin_alert(), number=1102)))
     ingest().run(until_idle=0)
-    places = ("dead-letters", "--broker", kafka_url, "--namespace", namespace)
-    assert "unknown schema id 1102" in cli(*places).stdout
+    where = ("dead-letters", "--broker", kafka_url, "--namespace", namespace)
+    assert "unknown schema id 1102" in cli(*where).stdout
     (tmp_path / "schemas/1102.json").write_text(json.dumps(RUBIN))
-    assert "Sent 1 again" in cli(*places, "--resend", "--schemas", tmp_path / "schemas").stdout
+    assert "Sent 1 again" in cli(*where, "--resend", "--schemas", tmp_path / "schemas").stdout
     assert sources_seen(broker) == [1]
 
 
@@ -157,8 +161,8 @@ def test_real_alerts_shuffled_over_kafka_give_the_catalog_of_the_files(
     packets, _ = real_rubin_alerts(folder)
     random.Random(0).shuffle(packets)
     publish(1, *((None, packet) for packet in packets))
-    places = ("--broker", kafka_url, "--namespace", namespace)
-    cli("ingest", "--source", f"{kafka_url}/{namespace}_1", *places, "--until-idle", 0)
+    where = ("--broker", kafka_url, "--namespace", namespace)
+    cli("ingest", "--source", f"{kafka_url}/{namespace}_1", *where, "--until-idle", 0)
     work(broker, deployment)
     assert_same_catalog(build_catalog(deployment), Memory(records_of(folder)).catalog())
 
@@ -168,15 +172,16 @@ def test_a_rehearsal_in_rubins_format_carries_the_light_curves(
     rubin_extra, survey, kafka_url, namespace, broker, deployment
 ):
     cli("replay", survey, "--broker", kafka_url, "--as-rubin", f"{namespace}_1", "--start", 54_300, "--partitions", 2)
-    places = ("--broker", kafka_url, "--namespace", namespace, "--survey", "sdss")
-    cli("ingest", "--source", kafka_url, "--topic", f"{namespace}.*", *places, "--until-idle", 0)
+    where = ("--broker", kafka_url, "--namespace", namespace, "--survey", "sdss")
+    cli("ingest", "--source", kafka_url, "--topic", f"{namespace}.*", *where, "--until-idle", 0)
     work(broker, deployment)
     messages = list(read_topic(broker, DETECTIONS, True, 0))
     direct = Memory(records_of(survey))
-    assert max(len(own["measurements"]) for own in messages) > 40
+    assert max(len(record["measurements"]) for record in messages) > 40
     rehearsed, original = build_catalog(deployment), direct.catalog()
     nearest = np.abs(rehearsed["ra"][:, None] - original["ra"]).argmin(axis=1)
-    assert len(nearest) > 30 and np.nanmedian(np.abs(rehearsed["coadd_r"] - original["coadd_r"][nearest])) < 0.05
+    assert len(nearest) > 30
+    assert np.nanmedian(np.abs(rehearsed["coadd_r"] - original["coadd_r"][nearest])) < 0.05
 
 
 @on_kafka
@@ -207,9 +212,9 @@ def test_hundreds_of_partitions_need_few_descriptors(broker, kafka_url, namespac
     broker.create({f"{namespace}_{night}": {} for night in range(14)}, 14)
     keyed = [(str(k).encode(), value) for k, (_, value) in enumerate(alerts(range(30)))]
     broker.send({f"{namespace}_{night}": keyed for night in range(14)})
-    places = ("--source", kafka_url, "--topic", f"{namespace}_.*", "--broker", kafka_url, "--namespace", namespace)
+    where = ("--source", kafka_url, "--topic", f"{namespace}_.*", "--broker", kafka_url, "--namespace", namespace)
     limit = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))}
-    cli("ingest", *places, "--schemas", schema_folder(tmp_path / "schemas"), "--until-idle", 0, **limit)
+    cli("ingest", *where, "--schemas", schema_folder(tmp_path / "schemas"), "--until-idle", 0, **limit)
     assert len(sources_seen(broker)) == 14 * 30
 
 

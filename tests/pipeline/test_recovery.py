@@ -20,8 +20,8 @@ from qsostream.pipeline.status import shortfalls, totals
 from qsostream.pipeline.topics import DETECTIONS
 from qsostream.pipeline.worker import Worker, WorkerOptions
 from qsostream.results.catalog import build_catalog
-from servers import KafkaServer, RedisServer, wait_until
-from support import Memory, Proxy, assert_same_catalog, cli, message, on_folder, on_kafka, published, running, work
+from servers import KafkaServer, Proxy, RedisServer, wait_until
+from support import Memory, assert_same_catalog, cli, message, on_folder, on_kafka, published, running, work
 
 
 @pytest.fixture(scope="module")

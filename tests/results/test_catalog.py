@@ -26,7 +26,8 @@ def test_every_format_holds_the_whole_catalog(memory, tmp_path, suffix):
     catalog = memory.catalog()
     write_catalog(catalog, tmp_path / f"c.{suffix}")
     table = qsostream.read_catalog(tmp_path / f"c.{suffix}")
-    assert table.colnames == list(catalog) and list(table["id"]) == list(catalog["id"])
+    assert table.colnames == list(catalog)
+    assert list(table["id"]) == list(catalog["id"])
     for name in ("ra", "qso_prob", "A_g", "candidate_label", "WISEcut_label", "qso_prob_bins", "z_phot_pdf"):
         tolerance = 1e-3 if catalog[name].ndim > 1 else 1e-7
         np.testing.assert_allclose(table[name], catalog[name], atol=1e-30, rtol=tolerance)
@@ -60,7 +61,8 @@ def test_the_columns_of_the_papers_table_7(memory):
         for part in ("pdf", "low", "best", "high", "prob")
     ]
     catalog = memory.catalog()
-    assert {*names.split(), *photoz} <= set(catalog) and catalog["qso_prob_bins"].shape[1] == 18
+    assert {*names.split(), *photoz} <= set(catalog)
+    assert catalog["qso_prob_bins"].shape[1] == 18
     chosen = catalog["candidate_label"] == 1
     assert chosen.tolist() == ((catalog["qso_prob"] > 0.5) | (catalog["qso_prob_max"] > 0.5)).tolist()
     assert np.median(np.abs(catalog["qso_prob_max_bin"] - catalog["z_phot"])[chosen]) < 0.2
@@ -70,9 +72,13 @@ def test_the_columns_of_the_papers_table_7(memory):
 def test_single_epoch_magnitudes_are_those_of_one_visit(memory, survey):
     catalog, table = memory.catalog(), pd.read_csv(survey)
     row = list(catalog["id"]).index(table["object_id"][0])
-    own = table[table["object_id"] == catalog["id"][row]]
+    curve = table[table["object_id"] == catalog["id"][row]]
     nights = [
-        set(own["mjd"][(own["band"] == band) & np.isclose(own["mag"], catalog[band][row], atol=1e-5, rtol=0)].round())
+        set(
+            curve["mjd"][
+                (curve["band"] == band) & np.isclose(curve["mag"], catalog[band][row], atol=1e-5, rtol=0)
+            ].round()
+        )
         for band in "gri"
     ]
     assert set.intersection(*nights)

@@ -42,8 +42,10 @@ def ratios(census):
 def test_a_known_luminosity_function_is_recovered(population):
     catalog, known, k_correction = population
     found = ratios(Census(catalog, AREA, k_correction, known, redshift_column="z_true"))
-    assert len(found) > 30 and found["ratio"].to_numpy() == pytest.approx(1, abs=0.15)
-    assert found["ratio"].mean() == pytest.approx(1, abs=0.02) and set(found["sample"]) == {"simulated"}
+    assert len(found) > 30
+    assert found["ratio"].to_numpy() == pytest.approx(1, abs=0.15)
+    assert found["ratio"].mean() == pytest.approx(1, abs=0.02)
+    assert set(found["sample"]) == {"simulated"}
     assert ratios(Census(catalog, AREA, k_correction, redshift_column="z_true"))["ratio"].mean() < 0.9
 
 

@@ -26,13 +26,18 @@ def test_the_report_works_offline_in_a_browser_and_keeps_ids_as_text(survey, tmp
         for descending in (False, True):
             page.get_by_role("button", name="z_phot", exact=True).click()
             redshifts = [float(text) for text in page.locator("#candidates td:nth-child(3)").all_text_contents()]
-            assert redshifts == sorted(redshifts, reverse=descending) and len(set(redshifts)) > 5
+            assert redshifts == sorted(redshifts, reverse=descending)
+            assert len(set(redshifts)) > 5
         page.get_by_role("button", name=NAMES[0]).click()
-        assert NAMES[0] in page.inner_text("dialog h2") and page.locator("dialog circle").count() > 100
+        assert NAMES[0] in page.inner_text("dialog h2")
+        assert page.locator("dialog circle").count() > 100
         text = page.text_content("body")
-        assert "Simulated data" in text and "rejected rows" in text and "'<b>' is not a band" in text
+        assert "Simulated data" in text
+        assert "rejected rows" in text
+        assert "'<b>' is not a band" in text
         assert page.locator("figure img").count() == 7
-        assert not trouble and page.evaluate("window.pwned") is None
+        assert not trouble
+        assert page.evaluate("window.pwned") is None
 
 
 @pytest.mark.parametrize("count", [0, 1_000_000])

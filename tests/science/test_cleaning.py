@@ -18,8 +18,8 @@ def test_outliers_are_those_of_a_plain_running_median(drawn):
 
 
 def test_cut_points_do_not_vote_in_the_median():
-    own = points([54000, 54001, 54002], [19, 20, 20], flags=[0, HIGH_AIRMASS, HIGH_AIRMASS])
-    assert flag_outliers(own, PHOTOMETRY_CUTS).tolist() == [GOOD, EXCLUDED, EXCLUDED]
+    curve = points([54000, 54001, 54002], [19, 20, 20], flags=[0, HIGH_AIRMASS, HIGH_AIRMASS])
+    assert flag_outliers(curve, PHOTOMETRY_CUTS).tolist() == [GOOD, EXCLUDED, EXCLUDED]
 
 
 def test_sentinels_are_unusable():

@@ -31,9 +31,9 @@ def test_an_offset_towards_the_zenith_is_positive():
 
 
 def slope_of(tan_z, shifts, mags=19):
-    own = points(54_000 + np.arange(len(tan_z)), mags, flags=HIGH_AIRMASS * (tan_z > 1.217))
-    own["tan_z"], own["shift"] = np.rint(1e4 * tan_z), np.rint(1e4 * shifts)
-    return measured(own)["slope"][G]
+    curve = points(54_000 + np.arange(len(tan_z)), mags, flags=HIGH_AIRMASS * (tan_z > 1.217))
+    curve["tan_z"], curve["shift"] = np.rint(1e4 * tan_z), np.rint(1e4 * shifts)
+    return measured(curve)["slope"][G]
 
 
 def test_the_slope_is_weighted_by_airmass_and_keeps_high_airmass_but_not_outliers():

@@ -31,7 +31,8 @@ def test_the_fit_reaches_the_minimum_that_scipy_finds(years, sigma):
         curve = light_curve(rng, count, years, sigma)
         value, (amplitude, gamma) = reference.objective(*curve), fit_structure(*curve)
         assert value(amplitude, gamma) - reference.minimum(value) < 1e-4
-        assert 0.99e-4 < amplitude < 5.01 and 0 <= gamma <= 2
+        assert 0.99e-4 < amplitude < 5.01
+        assert 0 <= gamma <= 2
 
 
 @pytest.mark.parametrize("count", range(10, 40, 3))

@@ -15,7 +15,8 @@ def test_a_seed_gives_one_survey_and_no_truth_in_it(survey, tmp_path):
     cli("simulate", "--objects", 40, "--quasar-share", 0.5, "--seed", 3, "--out", tmp_path / "again.csv")
     assert filecmp.cmp(tmp_path / "again.csv", survey, shallow=False)
     table = pd.read_csv(survey)
-    assert table["simulated"].all() and not {"label", "redshift"} & set(table)
+    assert table["simulated"].all()
+    assert not {"label", "redshift"} & set(table)
 
 
 def test_a_survey_like_given_data_has_its_cadence(survey, tmp_path):
@@ -30,11 +31,11 @@ def test_injected_slopes_come_back(labelled):
             {field: objects.measures()[field][:, band] for field in ("slope", "slope_err")},
             truth[name].to_numpy(),
         )
-        own = np.isfinite(found["slope"]) & objects.is_quasar
-        for side in (own & (true > 0.02), own & (true < -0.02)):
+        fitted = np.isfinite(found["slope"]) & objects.is_quasar
+        for side in (fitted & (true > 0.02), fitted & (true < -0.02)):
             assert side.sum() > 15
             assert abs(np.median((found["slope"] - true)[side])) < 0.003
-        assert np.std(((found["slope"] - true) / found["slope_err"])[own]) == pytest.approx(1, abs=0.2)
+        assert np.std(((found["slope"] - true) / found["slope_err"])[fitted]) == pytest.approx(1, abs=0.2)
 
 
 def test_fading_adds_the_noise_of_the_fainter_magnitude(labelled):

@@ -43,12 +43,16 @@ def test_evaluate_uses_unseen_objects_and_writes_the_papers_tables(labelled, pap
     printed = cli("evaluate", *labelled, "--model", paper_model, "--out", tmp_path).stdout
     tables = {path.stem: pd.read_csv(path) for path in tmp_path.glob("*.csv")}
     assert tables["selection"]["objects"].sum() == is_held_out(pd.read_csv(labelled[1])["object_id"], 0.3).sum()
-    assert set(tables["selection"]["sample"]) == {"simulated"} and "Schmidt box" in printed
+    assert set(tables["selection"]["sample"]) == {"simulated"}
+    assert "Schmidt box" in printed
     quasars, stars = tables["selection"]["selected"]
-    assert quasars > 0.8 and stars < 0.1
+    assert quasars > 0.8
+    assert stars < 0.1
     merits = tables["table3"].set_index(["colours", "variability"])["completeness"]
-    assert len(merits) == 26 and merits["coadded", "gr"] > merits["none", "z"]
-    assert len(tables["table4"]) > 5 and {"discovery", "retractions", "reliability", "by_magnitude"} <= set(tables)
+    assert len(merits) == 26
+    assert merits["coadded", "gr"] > merits["none", "z"]
+    assert len(tables["table4"]) > 5
+    assert {"discovery", "retractions", "reliability", "by_magnitude"} <= set(tables)
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 
@@ -62,7 +66,8 @@ def test_a_staged_model_from_ones_own_labels_with_infrared_redshifts(labelled, s
     infrared.drop(columns="mag").to_csv(tmp_path / "nir.csv")
     options = ("--features", "u-g,g-r,drw_evidence_gri", "--prior", 0.8, "--infrared", tmp_path / "nir.csv")
     warnings = cli("train", *labelled, *options, "--out", tmp_path / "m.npz").stderr
-    assert "redshift bins have under 10 quasars" in warnings and "3.8-4.0" in warnings
+    assert "redshift bins have under 10 quasars" in warnings
+    assert "3.8-4.0" in warnings
     classifier = load_model(tmp_path / "m.npz").classifier
     assert (classifier.features, classifier.prior) == (["u_g", "g_r", "drw_evidence_gri"], 0.8)
     assert len(classifier.stages) > 6
@@ -91,7 +96,8 @@ def test_a_model_trained_on_real_data_works_on_real_objects_that_it_never_saw(da
     objects = collect(read_inputs([data / "stripe82"]))
     result = Evaluation(load_model(tmp_path / "m.npz"), objects.take(is_held_out(objects.ids, 0.5)))
     shares = {row["class"]: row["selected"] for row in result.selection()}
-    assert shares["quasar"] >= 0.97 and shares["RR Lyrae"] <= 0.04
+    assert shares["quasar"] >= 0.97
+    assert shares["RR Lyrae"] <= 0.04
     redshifts = {row["estimator"]: (row["within_0.1"], row["within_0.3"]) for row in result.redshifts()}
     assert np.greater_equal(redshifts["z_phot"], (0.75, 0.9)).all()
     assert np.greater_equal(redshifts["photoz_ugriz_best"], (0.64, 0.84)).all()

@@ -1,5 +1,6 @@
 """Tables 2 to 4 of Peters et al. (2015), for any labelled set: self-tests that use no trained model."""
 
+import dataclasses
 import itertools
 import logging
 from typing import NamedTuple
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _COLOUR_SETS = {"none": (), "single epoch": SINGLE_COLOURS, "coadded": COLOURS}
 _BAND_SETS = ("", "u", "g", "r", "i", "z", "gr", "ri", "gri")
+_WIDENINGS = np.geomspace(0.25, 4, 33)  # completeness falls steeply with the bandwidth, so the steps are fine
 _PRIOR = RECIPES["paper"].prior
 
 
@@ -68,13 +70,14 @@ def _feature_test(cleaned: _Cleaned, class_ratio: float) -> tuple[Rows, Rows]:
     return fractions, merits
 
 
-def _bin_test(cleaned: _Cleaned) -> Rows:
+def _bin_test(cleaned: _Cleaned, class_ratio: float) -> Rows:
     sample, bandwidths, quantities, _ = cleaned
+    sample = dataclasses.replace(sample, other_weight=class_ratio * sample.is_quasar.sum() / (~sample.is_quasar).sum())
     bins = self_test.redshift_bins(
         np.where(sample.is_quasar, quantities["redshift"], np.nan), feature_matrix(quantities, COLOURS)
     )
     quasars = sample.take(sample.is_quasar)
-    widenings = self_test.bin_widenings(sample, bins, bandwidths, _PRIOR)
+    widenings = self_test.bin_widenings(sample, bins, bandwidths, _PRIOR, _WIDENINGS)
     quantities = select(quantities, sample.is_quasar)
     table: Rows = []
     for number, selected in self_test.bin_selections(sample, bins, bandwidths, _PRIOR, widenings, quasars).items():
@@ -110,5 +113,5 @@ def paper_tables(model: Model, objects: LightCurves, class_ratio: float) -> dict
         for table, rows in zip(("table2", "table3"), _feature_test(cleaned, class_ratio), strict=True):
             tables[table] += [{"colours": colours, "variability": bands or "none"} | row for row in rows]
         if features == PAPER_FEATURES:
-            tables["table4"] = _bin_test(cleaned)
+            tables["table4"] = _bin_test(cleaned, class_ratio)
     return tables

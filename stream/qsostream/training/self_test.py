@@ -40,9 +40,10 @@ class Labelled:
     features: Array
     is_quasar: Array
     groups: Array
+    other_weight: float = 1.0  # how many non-quasars each one stands for, in the redshift bins
 
     def take(self, rows: Array) -> "Labelled":
-        return Labelled(self.features[rows], self.is_quasar[rows], self.groups[rows])
+        return Labelled(self.features[rows], self.is_quasar[rows], self.groups[rows], self.other_weight)
 
     def left_out(self, members: Array, bandwidths: Array, queries: "Labelled") -> Array:
         """ln density of some rows at each query, without the query's own object."""
@@ -113,28 +114,30 @@ def _bin_trials(
     """A function that says which queries a bin selects, given how far its quasars' bandwidth is widened."""
     sets = {int(n): sample.is_quasar & (bins == n) for n in np.unique(bins[sample.is_quasar]) if n != BIN_OUTLIER}
     sums = {n: sample.left_out(members, bandwidths[0], queries) + np.log(members.sum()) for n, members in sets.items()}
-    others = sample.left_out(~sample.is_quasar, bandwidths[1], queries) + np.log((~sample.is_quasar).sum())
+    other_count = sample.other_weight * (~sample.is_quasar).sum()
+    others = sample.left_out(~sample.is_quasar, bandwidths[1], queries) + np.log(other_count)
 
     @functools.cache
     def outside(number: int) -> Array:
         total = np.logaddexp.reduce([others, *(part for n, part in sums.items() if n != number)])
-        return np.asarray(total - np.log(len(bins) - sets[number].sum()))
+        return np.asarray(total - np.log(other_count + sample.is_quasar.sum() - sets[number].sum()))
 
     return lambda number, wider: (
         sample.left_out(sets[number], bandwidths[0] * wider, queries) - outside(number) + prior_log_odds(prior) > 0
     )
 
 
-def bin_widenings(sample: Labelled, bins: Array, bandwidths: Array, prior: float) -> Array:
+def bin_widenings(sample: Labelled, bins: Array, bandwidths: Array, prior: float, grid: Array = _WIDENINGS) -> Array:
     """For each redshift bin, the widening with the best completeness × efficiency. NaN if the bin is too thin."""
     rows, weights = sample.search_sample()
+    weights[~sample.is_quasar[rows]] *= sample.other_weight
     trial = _bin_trials(sample, bins, bandwidths, prior, sample.take(rows))
     result = np.full(BIN_COUNT, np.nan)
     for number in range(BIN_COUNT):
         wanted = sample.is_quasar & (bins == number)
         if len(np.unique(sample.groups[wanted])) >= MIN_BIN_OBJECTS:
-            selections = np.array([trial(number, wider) for wider in _WIDENINGS])
-            result[number] = _WIDENINGS[merit(selections, wanted[rows], weights).argmax()]
+            selections = np.array([trial(number, wider) for wider in grid])
+            result[number] = grid[merit(selections, wanted[rows], weights).argmax()]
     return result
 
 

@@ -53,7 +53,8 @@ def test_scram_with_and_without_tls(kafka_url, namespace, deployment, tls):
     assert deployment.find("a").ids == ["a"]
     flags = [f"--kafka-option={key}={value}" for key, value in options.items()]
     error = one_line_error("subscribe", "photoz", "--broker", f"{scheme}://tester:hunter2@{address}", *flags)
-    assert "refused the user name or password" in error and "hunter2" not in error
+    assert "refused the user name or password" in error
+    assert "hunter2" not in error
 
 
 def test_redis_with_a_password_over_tls(tmp_path):
@@ -72,7 +73,8 @@ def test_redis_with_a_password_over_tls(tmp_path):
         work(broker, Deployment(url))
         assert "1 in = 1 applied" in cli("status", "--redis", url, "--over", 0.01).stdout
         error = one_line_error("status", "--redis", url.replace("open-sesame", "hunter2"))
-        assert "refused the password" in error and "hunter2" not in error
+        assert "refused the password" in error
+        assert "hunter2" not in error
 
 
 def test_a_three_node_redis_cluster_gives_the_same_catalog(tmp_path, records):
@@ -139,7 +141,7 @@ def test_a_client_call_that_never_returns_is_given_up(broker, monkeypatch):
 def raw_values(broker, topic):
     with contextlib.closing(broker.cluster.consumer("plain")) as consumer:
         consumer.assign([TopicPartition(topic, 0, 0)])
-        return [own.value() for own in wait_until(lambda: consumer.consume(5, 0.2), "a message")]
+        return [record.value() for record in wait_until(lambda: consumer.consume(5, 0.2), "a message")]
 
 
 def test_confluents_own_deserialiser_reads_our_topics(kafka_url, namespace, deployment, records):

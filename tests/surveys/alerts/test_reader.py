@@ -73,7 +73,8 @@ def test_every_framing_and_schema_version_gives_the_same_detection(reader):
 )
 def test_a_bad_alert_has_a_reason(reader, packet, words):
     (outcome,) = reader.message(packet)
-    assert isinstance(outcome, BadAlert) and words in str(outcome)
+    assert isinstance(outcome, BadAlert)
+    assert words in str(outcome)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +84,8 @@ def test_a_bad_alert_has_a_reason(reader, packet, words):
 )
 def test_asteroids_and_alerts_without_total_flux_are_skipped(reader, alert, words):
     (outcome,) = reader.message(wire(alert))
-    assert isinstance(outcome, SkippedAlert) and words in str(outcome)
+    assert isinstance(outcome, SkippedAlert)
+    assert words in str(outcome)
 
 
 def test_history_is_merged_by_visit_and_forced_flux_wins_but_keeps_the_detections_position(reader):
@@ -93,7 +95,8 @@ def test_history_is_merged_by_visit_and_forced_flux_wins_but_keeps_the_detection
     points = stored_points(reader, early, late)
     assert points["mag"] / 1e6 == pytest.approx([19.0, 19.2, 19.0])
     assert points["flags"].tolist() == [0, 0, UNFORCED]
-    assert 0 < abs(points["shift"][0]) <= 1000 and points["shift"][1] == NO_SHIFT
+    assert 0 < abs(points["shift"][0]) <= 1000
+    assert points["shift"][1] == NO_SHIFT
     assert points.tolist() == stored_points(reader, late, early).tolist()
 
 
@@ -181,8 +184,10 @@ def test_real_rubin_quasars_are_found_and_labelled_stars_are_not(data):
     kinds, chosen = np.array([labels[name] for name in catalog["id"]]), catalog["candidate_label"] == 1
     stars = np.char.endswith(kinds, "*")
     assert chosen[kinds == "QSO"].sum() >= RUBIN_QUASARS
-    assert stars.any() and not chosen[stars].any()
-    assert np.isfinite(catalog["agPar"]).any() and np.isnan(catalog["photoz_astrometry_best"]).all()
+    assert stars.any()
+    assert not chosen[stars].any()
+    assert np.isfinite(catalog["agPar"]).any()
+    assert np.isnan(catalog["photoz_astrometry_best"]).all()
     flags = dict(zip(catalog["id"], catalog["flags"], strict=True))
     assert not {"170032910947582004", "313985345528004656"} & set(catalog["id"][chosen])
     assert "gaia_parallax" in flags["313985345528004656"]
