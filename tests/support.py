@@ -17,7 +17,7 @@ from qsostream.pipeline.state.objects import States
 from qsostream.pipeline.subscription import read_topic
 from qsostream.pipeline.topics import DETECTIONS, EVENT_TOPICS, schema_of
 from qsostream.pipeline.worker import Worker, WorkerOptions
-from qsostream.results.catalog import catalog_rows
+from qsostream.results.catalog import catalog_rows, flag_neighbours
 from qsostream.science.curves import Curves
 from qsostream.science.measures import measure
 from qsostream.science.points import NO_SHIFT, POINT
@@ -110,7 +110,8 @@ class Memory:
         return States.unpack(list(ids), [self.stored[name] for name in ids])
 
     def catalog(self, external=None):
-        return catalog_rows(self.states(*sorted(self.stored)), self.engine.model, self.engine.surveys, external)
+        states = self.states(*sorted(self.stored))
+        return flag_neighbours(catalog_rows(states, self.engine.model, self.engine.surveys, external))
 
     def sorted_events(self):
         return in_order(event for topic in EVENT_TOPICS for event in self.events[topic])

@@ -28,11 +28,10 @@ from qsostream.training.samples import describe
 from qsostream.training.stages import RECIPES, train_stage
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from qsostream.qsostream.simulation.simulator import STAR
-from qsostream.qsostream.surveys.layouts.shared import QUASAR
-
 import reference
 from qsostream.simulation.population import Population
+from qsostream.simulation.simulator import STAR
+from qsostream.surveys.layouts.shared import QUASAR
 
 PAPER_POINTS = 85_901
 BANDWIDTH = 0.15

@@ -6,19 +6,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import requests
-from qsostream.qsostream.science.curves import Curves
-from qsostream.qsostream.science.points import MAG_STEPS
-from qsostream.qsostream.surveys.detections import MEASUREMENT, Detections, blank
-from qsostream.qsostream.surveys.light_curves import LightCurves, collect
-from qsostream.servers import is_listening
 
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.messages import encode_detections
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.topics import DETECTIONS
 from qsostream.pipeline.worker import Worker, WorkerOptions
+from qsostream.science.curves import Curves
+from qsostream.science.points import MAG_STEPS
+from qsostream.surveys.detections import MEASUREMENT, Detections, blank
 from qsostream.surveys.inputs import read_inputs
-from servers import RedisServer, free_port, spawn, wait_until
+from qsostream.surveys.light_curves import LightCurves, collect
+from servers import RedisServer, free_port, is_listening, spawn, wait_until
 
 OBJECTS = 100_000
 

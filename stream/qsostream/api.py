@@ -20,6 +20,7 @@ from qsostream.pipeline.subscription import Filters, Subscription
 from qsostream.results.catalog import catalog_rows, joined_pages
 from qsostream.results.catalog_files import as_astropy, load_catalog
 from qsostream.results.explanation import Explanation
+from qsostream.results.first_use import compiling_ahead
 from qsostream.results.offline import final_states, read_any
 from qsostream.surveys.inputs import Hints
 from qsostream.surveys.profile import built_in_surveys, load_survey
@@ -76,7 +77,8 @@ def _explain(light_curve: Any, survey: str | Path | None, model: str | Path | No
     if len(timeline.object_ids) > 1:
         raise QsostreamError(f"the light curve holds {len(timeline.object_ids)} objects; use classify_all")
     chosen = load_model(model)
-    found = Explanation(next(final_states(timeline, chosen)), chosen, timeline.surveys)
+    with compiling_ahead():
+        found = Explanation(next(final_states(timeline, chosen)), chosen, timeline.surveys)
     return Verdict(
         object_id=found.row["id"],
         is_candidate=bool(found.row["candidate_label"]),
@@ -130,7 +132,8 @@ def classify_all(
     parts = []
     if not (hasattr(table, "columns") and len(table) == 0):
         timeline = read_any(table, "the table", profile, Hints(columns or {}))
-        parts = [catalog_rows(page, chosen, timeline.surveys) for page in final_states(timeline, chosen)]
+        with compiling_ahead():
+            parts = [catalog_rows(page, chosen, timeline.surveys) for page in final_states(timeline, chosen)]
     catalog = joined_pages(parts or [catalog_rows(States.unpack([], []), chosen, built_in_surveys())])
     if not hasattr(table, "iloc"):
         return as_astropy(catalog)

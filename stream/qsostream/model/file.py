@@ -54,6 +54,7 @@ class Model:
     description: str
     sky_dust: SkyDust | None = None  # for where the finer `dust` does not reach
     surveys: dict[str, SurveyTraining] = dataclasses.field(default_factory=dict)
+    priors: dict[str, float] = dataclasses.field(default_factory=dict)  # for surveys that share the main training
 
     @functools.cached_property
     def content(self) -> bytes:
@@ -80,10 +81,14 @@ class Model:
         return hashlib.sha256(self.content).hexdigest()[:12]
 
     def for_survey(self, name: str) -> "Model":
-        """The same model, with that survey's own training in front if it has one."""
-        if name not in self.surveys:
+        """The same model, with that survey's own training or prior in front if it has one."""
+        if name in self.surveys:
+            changes = vars(self.surveys[name])
+        elif name in self.priors:
+            changes = {"classifier": dataclasses.replace(self.classifier, prior=self.priors[name])}
+        else:
             return self
-        view = dataclasses.replace(self, **vars(self.surveys[name]), surveys={})
+        view = dataclasses.replace(self, **changes, surveys={}, priors={})
         view.__dict__["id"] = self.id
         return view
 

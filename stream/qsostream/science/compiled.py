@@ -4,10 +4,12 @@ Numba's own exp and log are calls into libm, which keep a loop scalar.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -28,21 +30,45 @@ i32: Any = np.int32
 i64: Any = np.int64
 index: Any = np.uint64
 
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+class _CompileListener(event.Listener):
+    def __init__(self, name: str, callback: Callable[[], None]) -> None:
+        self._name, self._callback = name, callback
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__name__ == self._name:
+            self._callback()
+
+    def on_end(self, ended: Any) -> None:
+        """Numba requires it."""
+
+
+def on_compiling(name: str, callback: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Within the block, call back if the kernel of that name is not in the cache."""
+    return cast(AbstractContextManager[Any], event.install_listener("numba:compile", _CompileListener(name, callback)))
 
 
 def kernel(function: Function) -> Function:
     """Compile with exact IEEE arithmetic."""
-    return cast(Function, numba.njit(fastmath=False, **_OPTIONS)(function))
+    return _compiled(function, fastmath=False)
 
 
 def vector_kernel(function: Function) -> Function:
     """Compile with leave to reorder sums. The function must never meet a NaN or an infinity."""
-    return cast(Function, numba.njit(fastmath={"reassoc", "contract", "nnan", "nsz"}, **_OPTIONS)(function))
+    return _compiled(function, fastmath={"reassoc", "contract", "nnan", "nsz"})
 
 
 def _inlined(function: Function) -> Function:
-    return cast(Function, numba.njit(fastmath={"contract", "nnan", "nsz"}, forceinline=True, **_OPTIONS)(function))
+    return _compiled(function, fastmath={"contract", "nnan", "nsz"}, forceinline=True)
 
 
 @_inlined

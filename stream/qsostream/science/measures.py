@@ -4,13 +4,15 @@ The measures are a function of the set of points alone, bit for bit. Counts, mea
 point. The other fits of a long band leave out its newest few, so that most arrivals find them already made.
 """
 
+import contextlib
+import logging
 from typing import NamedTuple
 
 import numpy as np
 
 from qsostream.science.changes import DEPARTURE, measure_departures
 from qsostream.science.cleaning import GOOD, OUTLIER, PHOTOMETRY_CUTS, flag_outliers, good_epochs, unflag_noisy_outliers
-from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel
+from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel, on_compiling
 from qsostream.science.curves import Curves
 from qsostream.science.merging import merge_bands
 from qsostream.science.photometry import coadd, largest_swing, mean_flux, pick_single_epoch
@@ -201,6 +203,14 @@ def _advance(
         result.curves.starts[item + 1] = end
 
 
+def _is_loaded() -> bool:
+    return bool(getattr(_advance, "signatures", ()))
+
+
+def _say_compiling() -> None:
+    logging.getLogger(__name__).warning("compiling the kernels, which takes most of a minute, once")
+
+
 class Advance(NamedTuple):
     curves: Curves  # each object's points after its last arrival
     history: Measures  # the measures after each wanted arrival
@@ -223,7 +233,8 @@ def advance(
     room = (BAND_COUNT, MAX_POINTS)
     bands = _Bands(np.empty(room, POINT), np.empty(room, POINT), np.empty(room, np.uint8), np.empty(room, np.uint8))
     result = Advance(merged, history, changed)
-    _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, bands, UNMEASURED, result)
+    with contextlib.nullcontext() if _is_loaded() else on_compiling("_advance", _say_compiling):
+        _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, bands, UNMEASURED, result)
     return Advance(Curves(merged.points[: merged.starts[-1]], merged.starts), history, changed)
 
 

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _COPIES = 6  # of each labelled object in a stage
 _MOST_COPIES = 12_000  # of a class in a stage
 _MOST_RUBIN = 60_000
+_RUBIN_PRIOR = 0.5  # of a non-quasar: about half of the real objects that alert for 10 visits are AGN
 
 
 @dataclass
@@ -89,8 +90,8 @@ class Training:
         sampler = Sampler(objects, population, table.take(table.redshifts > DISTANT))
         cut = join(self._cut_samples(sampler, simulating) or [whole])
         on_step("Training the classifier")
+        serves_rubin = simulating and recipe.second_stage and "u_g" in recipe.features
         if recipe.staged:
-            serves_rubin = simulating and recipe.second_stage and "u_g" in recipe.features
             more = [simulated_rubin(objects, population, min(10 * quasars, _MOST_RUBIN), rng)] if serves_rubin else []
             classifier = train_staged(cut, more, sampler.stages, recipe, self.seed)
         else:
@@ -122,6 +123,7 @@ class Training:
             np.sort(id_hashes(objects.ids)),
             f"{description}, with simulated contaminants" if simulating else description,
             self._reference_or_inherited("sky_dust"),
+            priors={"rubin": _RUBIN_PRIOR} if serves_rubin and objects.survey.name != "rubin" else {},
         )
 
 

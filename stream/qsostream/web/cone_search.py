@@ -22,6 +22,7 @@ def _xml(document: VOTableFile) -> bytes:
 
 def found(table: Catalog, rows: Array) -> bytes:
     columns = {name: values[rows[:MAX_ROWS]] for name, values in table.items()}
+    columns["epochs"] = columns["epochs"].astype(int)  # a VOTable has no unsigned integers
     # XML cannot carry control characters at all.
     columns["id"][:] = ["".join(c if c.isprintable() else "\ufffd" for c in name) for name in columns["id"]]
     with warnings.catch_warnings():

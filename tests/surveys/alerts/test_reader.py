@@ -26,7 +26,7 @@ from qsostream.surveys.alerts.schemas import AlertSchemas
 from qsostream.surveys.inputs import read_inputs
 from support import Memory, records_of
 
-RUBIN_QUASARS = 14  # of 18, as release 0.1.0 found
+RUBIN_QUASARS = 15  # of 18, as release 0.1.0 found
 
 
 @pytest.fixture
@@ -180,10 +180,12 @@ def test_real_rubin_quasars_are_found_and_labelled_stars_are_not(data):
         for row in pyarrow.parquet.read_table(path, columns=["diaSource", "xm"]).to_pylist()
     ]
     labels = {str(row["diaSource"]["diaObjectId"]): row["xm"]["simbad_otype"] or "" for row in rows}
-    catalog = Memory(records_of(folder)).catalog()
+    memory = Memory(records_of(folder))
+    catalog, announced = memory.catalog(), {event["object_id"] for event in memory.events["candidates"]}
     kinds, chosen = np.array([labels[name] for name in catalog["id"]]), catalog["candidate_label"] == 1
     stars = np.char.endswith(kinds, "*")
     assert chosen[kinds == "QSO"].sum() >= RUBIN_QUASARS
+    assert sum(labels[name] == "QSO" for name in announced) >= RUBIN_QUASARS
     assert stars.any()
     assert not chosen[stars].any()
     assert np.isfinite(catalog["agPar"]).any()

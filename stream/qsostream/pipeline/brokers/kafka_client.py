@@ -152,6 +152,8 @@ class Cluster:
             error = exception.args[0]
             if error.code() in _FENCED:
                 raise Fenced from exception
+            if "LEADER_EPOCH" in error.name():  # the admin client never forgets the epochs of a restored cluster
+                self.admin = self._client(AdminClient, {}, {})
             kind = QsostreamError if any(word in error.name() for word in _PERMANENT_ERRORS) else Unavailable
             raise kind(f"{self.name}: {error.str()}") from exception
 
