@@ -101,3 +101,8 @@ def browser_path():
     found = shutil.which("chromium") or shutil.which("chromium-browser")
     need(found, "Chromium is not on the PATH")
     return found
+
+
+def pytest_collection_modifyitems(items):
+    """The long tests go first, so that no process is left with them at the end."""
+    items.sort(key=lambda item: not item.get_closest_marker("long"))

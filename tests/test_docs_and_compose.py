@@ -33,14 +33,14 @@ def test_compose_publishes_ports_on_loopback_only():
     assert all(port.startswith("127.0.0.1:") for port in ports)
 
 
-def test_every_command_in_the_docs_and_the_help_parses(tmp_path):
-    (tmp_path / "source.toml").write_text(re.search(r"source = .*", (ROOT / "docs/alerts.md").read_text("utf-8"))[0])
+def test_every_command_in_the_docs_and_the_help_parses(monkeypatch):
+    monkeypatch.setenv("QSOSTREAM_SOURCE", "kafka://127.0.0.1:1")  # for the examples' files of settings
     helps = [qsostream.get_command(None, verb).help for verb in qsostream.list_commands(None)]
     text = "\n".join([*(page.read_text("utf-8") for page in PAGES), *helps]).replace("\\\n", " ")
     commands = re.findall(r"(?m)^ *qsostream ([a-z-]+\b[^|&\n]*)$", text)
     assert len(commands) > 40
     for command in commands:
-        parse(*shlex.split(re.sub(r"(?<=--config )\S+", str(tmp_path / "source.toml"), command), comments=True))
+        parse(*shlex.split(re.sub(r"--config \S+", "", command), comments=True))
 
 
 def test_links_in_the_docs_lead_somewhere():

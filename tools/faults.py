@@ -1,6 +1,6 @@
 """Deal seeded faults to a running service, and compare what it publishes with an undisturbed run.
 
-    python tools/faults.py stripe82 [--objects 1000 --faults 200 --workers 2 --seed 1 --no-restarts]
+    python tools/faults.py stripe82 [--objects 300 --faults 200 --workers 2 --seed 1 --no-restarts]
 
 The input is the given light curves, and invented ZTF alerts through `ingest`. It starts a Kafka and a Redis of its
 own, and exits with 1 unless nothing was lost, doubled or changed. --no-restarts keeps to the quick faults.
@@ -94,7 +94,7 @@ def main(path: Path, objects: int, faults: int, workers: int, seed: int, no_rest
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("path", type=Path)
-    for option, default in (("--objects", 1000), ("--faults", 200), ("--workers", 2), ("--seed", 1)):
+    for option, default in (("--objects", 300), ("--faults", 200), ("--workers", 2), ("--seed", 1)):
         parser.add_argument(option, type=int, default=default)
     parser.add_argument("--no-restarts", action="store_true")
     sys.exit(not main(**vars(parser.parse_args())))

@@ -77,6 +77,7 @@ def test_a_folder_that_is_restored_from_an_older_copy(broker, deployment, record
     check(broker, deployment, calm)
 
 
+@pytest.mark.long
 def test_kafka_restored_from_an_older_copy_under_a_running_worker(kafka_url, deployment, records, calm, tmp_path):
     with contextlib.closing(KafkaServer(tmp_path / "kafka")) as kafka:
         broker = Endpoints(kafka.url).open_broker()

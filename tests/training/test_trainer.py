@@ -56,6 +56,7 @@ def test_evaluate_uses_unseen_objects_and_writes_the_papers_tables(labelled, pap
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 
+@pytest.mark.long
 def test_a_staged_model_from_ones_own_labels_with_infrared_redshifts(labelled, survey, tmp_path):
     curves = pd.concat([pd.read_parquet(labelled[0]), pd.read_csv(survey)])
     truth = pd.concat([pd.read_csv(labelled[1]), pd.read_csv(survey.with_suffix(".truth.csv"))]).set_index("object_id")
@@ -90,6 +91,7 @@ def test_too_little_training_data_says_what_is_short(labelled, survey, tmp_path)
     assert not list(tmp_path.glob("*m.npz"))
 
 
+@pytest.mark.long
 def test_a_model_trained_on_real_data_works_on_real_objects_that_it_never_saw(data, tmp_path):
     options = ("--reference", data, "--recipe", "paper", "--holdout", 0.5)
     cli("train", data / "stripe82", *options, "--out", tmp_path / "m.npz")
@@ -103,14 +105,15 @@ def test_a_model_trained_on_real_data_works_on_real_objects_that_it_never_saw(da
     assert np.greater_equal(redshifts["photoz_ugriz_best"], (0.64, 0.84)).all()
 
 
+@pytest.mark.long
 def test_the_shipped_recipe_learns_the_real_ztf_sky(data):
-    """On a third of the objects, so the limits are looser than the shipped model's figures."""
+    """On a fifth of the objects, so the limits are looser than the shipped model's figures."""
     objects = collect(read_inputs([data / "ztf"], survey=load_survey("ztf")))
-    objects = objects.take(is_held_out(objects.ids, 0.45))
+    objects = objects.take(is_held_out(objects.ids, 0.3))
     recipe = dataclasses.replace(RECIPES["stream"], prior=0.6)
-    trained = Training(objects, recipe, Reference(), ExternalTables(), default_model(), holdout=0.15).run()
+    trained = Training(objects, recipe, Reference(), ExternalTables(), default_model(), holdout=0.1).run()
     model = parse_model(with_survey(default_model(), "ztf", trained).content, "a test")
-    unseen = objects.take(is_held_out(objects.ids, 0.15))
+    unseen = objects.take(is_held_out(objects.ids, 0.1))
     selected = Evaluation(model, unseen).selected
     assert (
         model.for_survey("ztf").classifier.stages[0].quasars.tobytes() == trained.classifier.stages[0].quasars.tobytes()

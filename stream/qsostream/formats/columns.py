@@ -34,7 +34,7 @@ _KNOWN = {*" ".join([*ALIASES.values(), _PLAIN]).split()}
 _BRACKETS = re.compile(r"(?<=\w)\s?(\((?:[^()]|\([^()]*\))*\)|\[[^]]*\])")
 _SUFFIX = re.compile(r"(?i)(?<=\w)[_ ](mmag|[nuµμm]?jy)$")
 _TIME_OFFSET = re.compile(r"(?i)(?<=jd)\s?[-−_]\s?(2,?4\d\d,?\d{3}(?:\.\d+)?|[456]\d{4})(?!\d)")
-_BROKER_PREFIX = re.compile(r"^[a-z]:(?=\w)")  # Fink's i:, d:, r: and f:
+_BROKER_PREFIX = re.compile(r"(?i)^[a-z]:(?=\w)")  # Fink's i:, d:, r: and f:
 # For each unit that columns are read in: other units, and how many of it each holds.
 _FACTORS = {
     "deg": {

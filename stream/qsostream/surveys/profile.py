@@ -70,7 +70,7 @@ class Survey:
     def band_number(self, name: str) -> int:
         """The place in BANDS of a band as a table spells it, or -1 if the survey has no such band."""
         aliases = {alias.casefold(): band for alias, band in self.band_names.items()}
-        spelt = name.strip().casefold()
+        spelt = re.sub(r"(?<=\d)[.,]0+$", "", name.strip().casefold())
         band = aliases.get(spelt, re.sub(rf"^{self.name}[ _.-]?|['′]$", "", spelt))
         return BANDS.index(band) if band in self.bands else -1
 

@@ -1,6 +1,7 @@
 """Puts any amount of input in order of observing time, through a scratch file and in little memory."""
 
 import os
+import re
 import tempfile
 import weakref
 from collections import Counter, defaultdict
@@ -26,6 +27,7 @@ from qsostream.surveys.profile import Survey
 
 _ROW = np.dtype([("object", "<i4"), ("sent", "<f8"), ("message", "<i8"), ("header", HEADER), ("data", MEASUREMENT)])
 _UNGROUPED = -1
+_NUMBERED = re.compile(r"\d[\d,.\s]*")  # an archive's id, however a spreadsheet has written it
 _SAME_SOURCE = 1.5 / 3600  # degrees
 _SPILL_ROWS = 250_000
 _BATCH_ROWS = 100_000
@@ -142,7 +144,7 @@ class Timeline:
         rows["object"] = numbers[codes]
         if join:
             for code, row in zip(*np.unique(codes, return_index=True), strict=True):
-                if names[code].isdigit() and np.isfinite(headers["ra"][row]):
+                if _NUMBERED.fullmatch(names[code]) and np.isfinite(headers["ra"][row]):
                     self._joinable.setdefault(names[code], (float(headers["ra"][row]), float(headers["dec"][row])))
         self._unplaced.update(names[code] for code in set(codes[wanted & np.isnan(headers["ra"])].tolist()))
         self.tally.count(SENTINELS, np.count_nonzero(wanted & ~is_usable(data)))

@@ -171,6 +171,7 @@ def test_elasticc_records_are_bare_avro(broker, deployment, namespace):
     assert chances[2332] + chances[200] == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_a_short_fault_run(kafka_url, data):
     tool = Path(KAFKA_TOOL).with_name("faults.py")
     options = ["--objects", "100", "--faults", "6", "--workers", "2", "--no-restarts"]

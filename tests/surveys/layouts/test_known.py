@@ -253,3 +253,11 @@ def test_a_gaia_table_vetoes_on_the_stream(tmp_path):
     assert "1 gaia_parallax" in summary
     events = qsostream.subscribe("classifications", tmp_path / "run", from_start=True, until_idle=0)
     assert {("gaia_parallax" in event.flags, event.candidate) for event in events} == {(True, False)}
+
+
+@pytest.mark.parametrize("name", ["irsa_ztf.csv", "alerce_forced.csv", "fink_ztf_api.csv"])
+def test_whole_numbers_with_a_point_and_a_header_in_capitals(name, tmp_path):
+    table = pd.read_csv(SAMPLES / name)
+    table.astype(dict.fromkeys(table.select_dtypes(int), float)).rename(columns=str.upper).to_csv(tmp_path / name)
+    (row,) = qsostream.classify_all(tmp_path / name)
+    assert_is_clean(row, "ztf")

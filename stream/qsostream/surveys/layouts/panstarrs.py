@@ -1,5 +1,7 @@
 """The Pan-STARRS table of detections, from MAST, with total fluxes in Jy."""
 
+import numpy as np
+
 from qsostream.formats.columns import factor
 from qsostream.formats.frame import Frame
 from qsostream.surveys.layouts.rows import (
@@ -18,6 +20,8 @@ def read(frame: Frame, survey: Survey, timeline: Timeline) -> None:
     data = start_rows(frame, survey)
     scale = factor(frame.unit_of("psfFlux"), "njy") or 1e9
     read_fluxes(frame, data, "psfFlux", "psfFluxErr", scale, scale)
+    if np.isnan(frame.numbers("psfQfPerfect")).all():
+        frame.tally.warn(f"{frame.source} has no psfQfPerfect, so detections on masked pixels are kept")
     data["flagged"] = frame.numbers("psfQfPerfect") < _MIN_PERFECT
     add_rows(frame, survey, timeline, data)
 

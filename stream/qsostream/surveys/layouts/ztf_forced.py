@@ -21,7 +21,7 @@ def read(frame: Frame, survey: Survey, timeline: Timeline) -> None:
     if not frame.has("nearestrefmag"):
         raise no_total(frame, "column forcediffimflux", "it needs nearestrefmag")
     for name, title in (("ra", r"R\.A\."), ("dec", r"Dec\.")):
-        if found := re.search(rf"Requested input {title}\s*=\s*([-+\d.]+)", frame.comments):
+        if found := re.search(rf"Requested\sinput\s{title}\s*=\s*([-+\d.]+)", frame.comments):
             frame.supply({name: found[1]})
     frame.use("seeing", "sciinpseeing")  # in pixels, which are an arcsecond
     data = start_rows(frame, survey)
