@@ -18,8 +18,8 @@ from qsostream.pipeline.engine import Engine
 from qsostream.science.curves import Curves
 from qsostream.science.density import TOLERANCE, Density
 from qsostream.science.points import MAG_STEPS
-from qsostream.science.random_walk import fit_random_walk
-from qsostream.science.structure import fit_structure
+from qsostream.science.variability.random_walk import fit_random_walk
+from qsostream.science.variability.structure import fit_structure
 from qsostream.simulation.simulator import simulate_objects
 from qsostream.surveys.detections import HEADER, MEASUREMENT, Detections, blank
 from qsostream.surveys.light_curves import LightCurves

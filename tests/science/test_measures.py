@@ -9,7 +9,7 @@ from qsostream.science.photometry import largest_swing
 from qsostream.science.points import G
 from qsostream.science.seeing import remove_seeing_trend
 from qsostream.science.statistics import median
-from qsostream.science.structure import fit_structure
+from qsostream.science.variability.structure import fit_structure
 from support import Memory, assert_same_catalog, measured, points, random_walk, visits, ztf_quasar
 
 

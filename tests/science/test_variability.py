@@ -3,12 +3,12 @@ import pytest
 from scipy.special import logsumexp
 
 import reference
-from qsostream.science import random_walk as walk
 from qsostream.science.compiled import fast_exp, fast_log
-from qsostream.science.pairs import amplitude_prior, make_pairs
-from qsostream.science.random_walk import fit_random_walk
-from qsostream.science.structure import fit_structure
-from qsostream.science.structure_errors import structure_errors
+from qsostream.science.variability import random_walk as walk
+from qsostream.science.variability.pairs import amplitude_prior, make_pairs
+from qsostream.science.variability.random_walk import fit_random_walk
+from qsostream.science.variability.structure import fit_structure
+from qsostream.science.variability.structure_errors import structure_errors
 from support import random_walk, seasons
 
 

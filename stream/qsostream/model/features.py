@@ -9,7 +9,7 @@ from qsostream.errors import QsostreamError
 from qsostream.science.compiled import Array, Measures
 from qsostream.science.photometry import EXTINCTION
 from qsostream.science.points import BANDS, SDSS_BANDS, G, I, R, U
-from qsostream.science.shape import SHAPES
+from qsostream.science.variability.shape import SHAPES
 from qsostream.surveys.profile import Survey
 
 Quantities = dict[str, Array]  # one value an object under each name, NaN where unknown

@@ -18,14 +18,14 @@ from qsostream.pipeline.state.objects import States
 from qsostream.pipeline.state.store import PartitionStore
 from qsostream.results.columns import COLUMNS
 from qsostream.science import cuts
-from qsostream.science.changes import CHANGE
-from qsostream.science.changes import KINDS as CHANGE_KINDS
 from qsostream.science.cleaning import MIN_GOOD_POINTS
 from qsostream.science.compiled import Array
 from qsostream.science.details import band_details, changes_of
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, BANDS, CONDEMNED, HIGH_AIRMASS, SDSS_BANDS
 from qsostream.science.redshift import main_peaks, quantiles
 from qsostream.science.sky import have_neighbours
+from qsostream.science.variability.changes import CHANGE
+from qsostream.science.variability.changes import KINDS as CHANGE_KINDS
 from qsostream.surveys.external import ExternalTables, with_context
 from qsostream.surveys.profile import Survey, built_in_surveys
 

@@ -14,7 +14,6 @@ from qsostream.model.flags import CATALOG_FLAGS, FLAGS, HORIZON_FLAG
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.state.objects import States
 from qsostream.results.catalog import CUTS, catalog_rows, changes_in
-from qsostream.science.changes import KINDS
 from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, OUTLIER, PHOTOMETRY_CUTS, flag_outliers
 from qsostream.science.compiled import Array, Points
 from qsostream.science.measures import MIN_FIT_EPOCHS
@@ -25,6 +24,7 @@ from qsostream.science.points import (
 )
 from qsostream.science.seeing import remove_seeing_trend
 from qsostream.science.sky import separation
+from qsostream.science.variability.changes import KINDS
 from qsostream.surveys.profile import Survey
 
 _KIND_NAMES = {"steady": "a steady source", "variable_star": "a variable star", "transient": "a transient"}

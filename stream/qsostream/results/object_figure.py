@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 
 from qsostream.results.explanation import Explanation
 from qsostream.results.figures import ACCENT, BAND_COLOURS, MUTED, OTHER, QUASAR, legend, panels, say_instead
-from qsostream.science.changes import KINDS
 from qsostream.science.cleaning import GOOD, REFRACTION_CUTS, flag_outliers, good_epochs
 from qsostream.science.measures import measure_nightly
-from qsostream.science.pairs import YEAR, make_pairs
 from qsostream.science.points import ANGLE_STEPS, MAG_STEPS, NO_SHIFT
 from qsostream.science.redshift import Z_GRID, Z_STEP
+from qsostream.science.variability.changes import KINDS
+from qsostream.science.variability.pairs import YEAR, make_pairs
 
 _LAG_BINS = 12
 _PAIRS_A_BIN = 3

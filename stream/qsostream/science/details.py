@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.changes import find_changes
 from qsostream.science.cleaning import OUTLIER, PHOTOMETRY_CUTS, flag_outliers, good_epochs
 from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel
 from qsostream.science.curves import Curves
 from qsostream.science.merging import merge_bands
 from qsostream.science.points import BAND_COUNT, POINT, G, I, R
-from qsostream.science.random_walk import fit_random_walk
 from qsostream.science.seeing import remove_seeing_trend
-from qsostream.science.structure_errors import structure_errors
+from qsostream.science.variability.changes import find_changes
+from qsostream.science.variability.random_walk import fit_random_walk
+from qsostream.science.variability.structure_errors import structure_errors
 
 
 class BandDetails(NamedTuple):

@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.changes import DEPARTURE, measure_departures
 from qsostream.science.cleaning import GOOD, OUTLIER, PHOTOMETRY_CUTS, flag_outliers, good_epochs, unflag_noisy_outliers
 from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel, on_compiling
 from qsostream.science.curves import Curves
 from qsostream.science.merging import merge_bands
 from qsostream.science.photometry import coadd, largest_swing, mean_flux, pick_single_epoch
 from qsostream.science.points import BAND_COUNT, NO_MAGNITUDE, POINT, G, I, R, digest_points, insert_point
-from qsostream.science.random_walk import fit_random_walk
 from qsostream.science.refraction import fit_slope
 from qsostream.science.seeing import remove_seeing_trend
-from qsostream.science.shape import MIN_NIGHTS, SHAPES, measure_shape, nightly_flicker
-from qsostream.science.structure import fit_structure
+from qsostream.science.variability.changes import DEPARTURE, measure_departures
+from qsostream.science.variability.random_walk import fit_random_walk
+from qsostream.science.variability.shape import MIN_NIGHTS, SHAPES, measure_shape, nightly_flicker
+from qsostream.science.variability.structure import fit_structure
 
 MAX_POINTS = 1000  # a band keeps its newest points
 MIN_FIT_EPOCHS = 3  # nights, where a survey merges visits

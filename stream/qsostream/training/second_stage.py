@@ -9,7 +9,7 @@ from qsostream.model.features import COLOURS, Quantities, feature_matrix, select
 from qsostream.model.second_stage import KINDS, SecondStage, second_stage_inputs
 from qsostream.science.compiled import Array
 from qsostream.science.network import Network
-from qsostream.science.shape import SHAPES
+from qsostream.science.variability.shape import SHAPES
 from qsostream.training.networks import Schedule, fit_network, untrained
 from qsostream.training.self_test import Labelled, in_parallel
 

@@ -19,8 +19,8 @@ from qsostream.results.figures import BAND_COLOURS
 from qsostream.results.object_figure import object_figure
 from qsostream.results.overview import Selection, target_list
 from qsostream.results.report import page_template, plotted_points
-from qsostream.science.changes import KINDS
 from qsostream.science.sky import separation
+from qsostream.science.variability.changes import KINDS
 from qsostream.web import cone_search
 from qsostream.web.guard import Guard
 from qsostream.web.parameters import SELECTION, BadParameter, Parameters

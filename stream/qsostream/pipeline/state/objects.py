@@ -7,11 +7,11 @@ import numpy as np
 
 from qsostream.errors import QsostreamError, refuse_newer
 from qsostream.pipeline.state.migration import from_version_1
-from qsostream.science.changes import EPISODES
 from qsostream.science.compiled import Array, Summaries
 from qsostream.science.curves import Curves, run_starts
 from qsostream.science.measures import MEASURES, UNMEASURED, measure
 from qsostream.science.points import POINT
+from qsostream.science.variability.changes import EPISODES
 from qsostream.surveys.detections import CONTEXT, blank
 from qsostream.surveys.profile import Survey, rules_of
 

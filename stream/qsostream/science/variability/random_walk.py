@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from qsostream.science.compiled import Array, f32, fast_exp, fast_log, index, kernel, vector_kernel
-from qsostream.science.pairs import YEAR
+from qsostream.science.variability.pairs import YEAR
 
 _TAUS = np.geomspace(10, 10_000, 7)  # days; the prior is flat in the logarithm
 _ROWS, _COLUMNS = len(_TAUS) + 1, 16

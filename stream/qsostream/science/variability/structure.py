@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel, vector_kernel
-from qsostream.science.pairs import Pairs, Prior, amplitude_prior, make_pairs
+from qsostream.science.variability.pairs import Pairs, Prior, amplitude_prior, make_pairs
 
 MIN_LOG_A, MAX_LOG_A = math.log(1e-4), math.log(5.0)
 MAX_GAMMA = 2.0

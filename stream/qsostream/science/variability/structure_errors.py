@@ -21,8 +21,8 @@ import math
 import numpy as np
 
 from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel
-from qsostream.science.pairs import YEAR, Prior, amplitude_prior, make_pairs
-from qsostream.science.structure import MAX_GAMMA
+from qsostream.science.variability.pairs import YEAR, Prior, amplitude_prior, make_pairs
+from qsostream.science.variability.structure import MAX_GAMMA
 
 _MAX_EPOCHS = 128  # more are thinned: the errors are then set by the baseline, not the count
 _STEEPEST_PROCESS = 0.95  # no stationary increments have γ above 1

@@ -1,0 +1,1 @@
+"""How a light curve varies: its structure function, its random walk, its shape and its changes."""
