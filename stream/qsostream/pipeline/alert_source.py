@@ -48,6 +48,7 @@ class AlertSource:
         before, self.topics = self.topics, self.cluster.describe(list(filter(self._holds_alerts, self._all)))
         if before != self.topics:
             self._schemas.clear()
+            self.fetcher.renew()
         return before != self.topics
 
     def is_unchanged(self, topics: set[str]) -> bool:

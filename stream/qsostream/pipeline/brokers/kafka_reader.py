@@ -31,12 +31,22 @@ class KafkaFetcher:
     """Reads partitions from given offsets, with no part in any group."""
 
     def __init__(self, cluster: Cluster, group: str, unframe: Unframe | None = None) -> None:
-        self._cluster, self._unframe = cluster, unframe
+        self._cluster, self._group, self._unframe = cluster, group, unframe
         self._positions: dict[TopicPartition, int] = {}
         self._outage = threading.Event()
-        self.consumer = cluster.consumer(
-            group, {"enable.partition.eof": True, "auto.offset.reset": "error"}, self._outage
-        )
+        self.consumer = self._connect()
+
+    def _connect(self) -> Any:
+        settings = {"enable.partition.eof": True, "auto.offset.reset": "error"}
+        return self._cluster.consumer(self._group, settings, self._outage)
+
+    def renew(self) -> None:
+        """Stop every partition, and forget the leader epochs.
+
+        A topic that is restored or made again can have lower ones, on which a consumer waits for ever, in silence.
+        """
+        self.consumer.close()
+        self.consumer, self._positions = self._connect(), {}
 
     def start(self, positions: Mapping[TopicPartition, int]) -> None:
         self.stop(positions)
@@ -52,6 +62,8 @@ class KafkaFetcher:
         with self._cluster.errors_named():
             batches: dict[Any, Batch] = {}
             messages = self.consumer.consume(limit, 0.05)
+            if self._outage.is_set():
+                self.renew()
             self._cluster.refuse_outage(self._outage)
             for message in messages:
                 source = (message.topic(), message.partition())
