@@ -12,6 +12,7 @@ else
 endif
 
 test: .venv/installed-dev .venv/kernels
+	$(BIN)/python -m compileall -q stream
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --maxschedchunk 1
 
 lint: .venv/installed-dev

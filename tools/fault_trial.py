@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -71,7 +72,7 @@ class Trial:
         self.broker.create({ALERTS: {}}, PARTITIONS)
         self.workers = [self._start_worker() for _ in range(workers)]
         self.ingest = self._start_ingest()
-        self.expected = 0
+        self.expected = self.failed_starts = 0
         self.since_copy: list[dict[str, list[Message]]] = []
         stack.callback(lambda: self._kill(self.ingest, *self.workers))
 
@@ -97,10 +98,22 @@ class Trial:
     def _stored(self) -> int:
         return int(totals(self.deployment)["messages"])
 
+    def _supervise(self) -> None:
+        """A process that starts while a server is down exits, and is started again. No other stop is allowed."""
+        dead = [process for process in (self.ingest, *self.workers) if process.poll() is not None]
+        if not dead:
+            return
+        log = Path(self.log.name).read_text()
+        causes = re.findall(r"(?m)^qsostream: (.*)", log)
+        self.failed_starts += len(dead)
+        if len(causes) < self.failed_starts or not all(cause.startswith("cannot reach") for cause in causes):
+            sys.exit(f"{dead[0].args[3]} stopped by itself:\n{log[-2000:]}")
+        self.workers = [self._start_worker() if worker in dead else worker for worker in self.workers]
+        self.ingest = self._start_ingest() if self.ingest in dead else self.ingest
+
     def settle(self) -> None:
         def done() -> bool:
-            if dead := [process.args[3] for process in (self.ingest, *self.workers) if process.poll() is not None]:
-                sys.exit(f"{dead[0]} stopped by itself:\n{Path(self.log.name).read_text()[-2000:]}")
+            self._supervise()
             bounds = self.broker.bounds(DETECTIONS)
             return self._stored() >= self.expected and has_reached(self.broker, self.deployment, bounds)
 

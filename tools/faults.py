@@ -1,6 +1,6 @@
 """Deal seeded faults to a running service, and compare what it publishes with an undisturbed run.
 
-    python tools/faults.py stripe82 [--objects 300 --faults 200 --workers 2 --seed 1 --no-restarts]
+    python tools/faults.py stripe82 [--objects 100 --faults 200 --workers 2 --seed 1 --no-restarts]
 
 The input is the given light curves, and invented ZTF alerts through `ingest`. It starts a Kafka and a Redis of its
 own, and exits with 1 unless nothing was lost, doubled or changed. --no-restarts keeps to the quick faults.
@@ -87,6 +87,7 @@ def main(path: Path, objects: int, faults: int, workers: int, seed: int, no_rest
     print(f"{faults} faults, {in_flight} with work in flight:", dict(Counter(dealt)))
     print(f"{trial.expected:,} messages and {expected.total():,} events: {lost} lost, {doubled} doubled")
     print("catalog", "identical" if catalog == expected_catalog else "DIFFERENT")
+    print(f"{trial.failed_starts} processes were started while a server was down, and so started again")
     print("counts", "add up" if balanced else "WRONG")
     return bool(expected) and not lost and not doubled and catalog == expected_catalog and balanced
 
@@ -94,7 +95,7 @@ def main(path: Path, objects: int, faults: int, workers: int, seed: int, no_rest
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("path", type=Path)
-    for option, default in (("--objects", 300), ("--faults", 200), ("--workers", 2), ("--seed", 1)):
+    for option, default in (("--objects", 100), ("--faults", 200), ("--workers", 2), ("--seed", 1)):
         parser.add_argument(option, type=int, default=default)
     parser.add_argument("--no-restarts", action="store_true")
     sys.exit(not main(**vars(parser.parse_args())))

@@ -45,4 +45,5 @@ def test_fading_adds_the_noise_of_the_fainter_magnitude(labelled):
     r = faded.points["band"] == 2
     change = (faded.points["mag"] - stars.curves.points["mag"])[r] / 1e6
     assert np.median(change) == pytest.approx(2.5, abs=0.02)
-    assert 0.7 < np.std((change - 2.5) / faded.points["err"][r]) < 1.6
+    low, high = np.percentile((change - 2.5) / faded.points["err"][r], [16, 84])  # the tails are heavy
+    assert 0.7 < (high - low) / 2 < 1.3

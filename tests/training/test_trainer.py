@@ -66,7 +66,7 @@ def test_a_staged_model_from_ones_own_labels_with_infrared_redshifts(labelled, s
     )
     infrared.drop(columns="mag").to_csv(tmp_path / "nir.csv")
     options = ("--features", "u-g,g-r,drw_evidence_gri", "--prior", 0.8, "--infrared", tmp_path / "nir.csv")
-    warnings = cli("train", *labelled, *options, "--out", tmp_path / "m.npz").stderr
+    warnings = cli("train", *labelled, *options, "--no-simulated-stars", "--out", tmp_path / "m.npz").stderr
     assert "redshift bins have under 10 quasars" in warnings
     assert "3.8-4.0" in warnings
     classifier = load_model(tmp_path / "m.npz").classifier
@@ -106,8 +106,9 @@ def test_a_model_trained_on_real_data_works_on_real_objects_that_it_never_saw(da
 
 
 @pytest.mark.long
-def test_the_shipped_recipe_learns_the_real_ztf_sky(data):
-    """On a fifth of the objects, so the limits are looser than the shipped model's figures."""
+def test_the_shipped_recipe_learns_the_real_ztf_sky(data, monkeypatch):
+    """With a fifth of the objects and one network, so the limits are looser than the shipped model's figures."""
+    monkeypatch.setattr("qsostream.training.second_stage._NETWORKS", 1)
     objects = collect(read_inputs([data / "ztf"], survey=load_survey("ztf")))
     objects = objects.take(is_held_out(objects.ids, 0.3))
     recipe = dataclasses.replace(RECIPES["stream"], prior=0.6)

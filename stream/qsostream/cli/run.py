@@ -73,7 +73,7 @@ class _Run:
         # There is only waiting to do, so load what the export needs. On a first run this also
         # compiles the scoring kernels, while the workers compile the fits.
         load_kernels(self.deployment.model())
-        for slow_module in ("astropy.table", "qsostream.results.report"):
+        for slow_module in ("astropy.table", "astropy.io.fits", "scipy.spatial", "qsostream.results.report"):
             importlib.import_module(slow_module)
         pool.wait(self.broker, self.deployment, lambda lag: self.progress.reach(total - lag))
 
