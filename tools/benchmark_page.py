@@ -10,6 +10,7 @@ import requests
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.messages import encode_detections
 from qsostream.pipeline.state.deployment import Deployment
+from qsostream.pipeline.status import totals
 from qsostream.pipeline.topics import DETECTIONS
 from qsostream.pipeline.worker import Worker, WorkerOptions
 from qsostream.science.curves import Curves
@@ -22,14 +23,15 @@ from servers import RedisServer, free_port, is_listening, spawn, wait_until
 OBJECTS = 100_000
 
 
-def _fill(survey: Path, topics: Path, redis: RedisServer) -> None:
+def _fill(survey: Path, topics: Path, redis: RedisServer) -> int:
     """With copies of some simulated objects' first 14 visits, each as one message under an id of its own."""
     broker, deployment = Endpoints(str(topics)).open_broker(), Deployment(redis.url)
     worker = Worker(broker, deployment, WorkerOptions(catch_up=True))
     objects = collect(read_inputs([survey]))
-    for copy in range(OBJECTS // len(objects)):
+    for copy in range(OBJECTS // len(objects) + 1):
         broker.send({DETECTIONS: encode_detections(_first_visits(objects, copy))})
     worker.run(until_idle=0)
+    return int(totals(deployment)["objects"])
 
 
 def _first_visits(objects: LightCurves, copy: int) -> Detections:
@@ -46,7 +48,7 @@ def _first_visits(objects: LightCurves, copy: int) -> Detections:
 
 
 def replies(survey: Path, folder: Path, redis: RedisServer) -> Iterator[str]:
-    _fill(survey, folder / "page", redis)
+    count = _fill(survey, folder / "page", redis)
     address = f"http://127.0.0.1:{(port := free_port())}"
     server = spawn(
         "serve", "--broker", folder / "page", "--redis", redis.url, "--port", port, stdout=subprocess.DEVNULL
@@ -54,8 +56,8 @@ def replies(survey: Path, folder: Path, redis: RedisServer) -> Iterator[str]:
     try:
         start = time.perf_counter()
         wait_until(lambda: is_listening(port), "the page")
-        wait_until(lambda: requests.get(f"{address}/api/objects?show=all").json().get("total") == OBJECTS, "the table")
-        yield f"the page loads {OBJECTS:,} objects in {time.perf_counter() - start:.0f} s"
+        wait_until(lambda: requests.get(f"{address}/api/objects?show=all").json().get("total") == count, "the table")
+        yield f"the page loads {count:,} objects in {time.perf_counter() - start:.0f} s"
         name = requests.get(f"{address}/api/objects").json()["objects"][0]["id"]
         for path in (
             *("api/objects?show=all", "api/objects?show=all&sort=id", "api/objects?q=123", "api/objects?q=10+0+3600"),
