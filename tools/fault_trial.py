@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
+from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from redis import Redis
 
 from qsostream.model.file import Model, default_model
@@ -187,32 +187,34 @@ class Trial:
         self.broker = Endpoints(self.kafka.url).open_broker()
         self.broker.create({ALERTS: {}}, PARTITIONS)
 
-    def _with_the_group_empty(self, change: Callable[[str], Any]) -> None:
+    def _with_the_group_empty(self, change: Callable[[Any, str], Any]) -> None:
         for worker in self.workers:
             worker.terminate()
             worker.wait()
 
         def attempt() -> bool:
-            with contextlib.suppress(KafkaException):  # until the session of a killed member ends
-                group = self.broker.group_name(WORKERS)
-                change(group)[group].result()
-                return True
-            return False
+            # A new client, as an operator's tool would be: an old one remembers the cluster before it was restored.
+            admin, group = Endpoints(self.kafka.url).open_broker().cluster.admin, self.broker.group_name(WORKERS)
+            if refusal := change(admin, group)[group].exception():  # until the session of a killed member ends
+                print(f"  {refusal}", flush=True)
+                time.sleep(1)
+            return not refusal
 
         wait_until(attempt, "an empty group")
         self.workers = [self._start_worker() for _ in self.workers]
 
     def expire_offsets_and_wipe_redis(self) -> None:
-        def expire(group: str) -> Any:
+        def expire(admin: Any, group: str) -> Any:
             self.wipe_redis()
-            return self.broker.cluster.admin.delete_consumer_groups([group])
+            return admin.delete_consumer_groups([group])
 
         self._with_the_group_empty(expire)
 
     def reset_offsets(self) -> None:
         starts = [TopicPartition(DETECTIONS, partition, 0) for partition in range(PARTITIONS)]
-        alter = self.broker.cluster.admin.alter_consumer_group_offsets
-        self._with_the_group_empty(lambda group: alter([ConsumerGroupTopicPartitions(group, starts)]))
+        self._with_the_group_empty(
+            lambda admin, group: admin.alter_consumer_group_offsets([ConsumerGroupTopicPartitions(group, starts)])
+        )
 
     def roll_model_back_and_forward(self) -> None:
         """And then lose both changes with an older Redis."""

@@ -1,6 +1,7 @@
 """Losses in Kafka and in Redis, on real servers."""
 
 import contextlib
+import itertools
 import json
 import shutil
 
@@ -113,6 +114,19 @@ def test_keys_that_redis_loses_are_rebuilt(broker, deployment, records, calm, lo
         wait_until(worker.caught_up, "the end")
     work(broker, deployment)
     check(broker, deployment, calm)
+
+
+@on_folder
+@pytest.mark.parametrize("nth", range(1, 13))
+def test_redis_may_be_emptied_just_before_any_reading_of_its_settings(broker, deployment, records, monkeypatch, nth):
+    feed(broker, deployment, records[:50])
+    client, readings = deployment.connection.client, itertools.count(1)
+    read = client.hgetall
+    monkeypatch.setattr(client, "hgetall", lambda key: (next(readings) == nth and client.flushall(), read(key))[1])
+    feed(broker, deployment, records[50:100])
+    work(broker, deployment)
+    assert next(readings) > nth
+    check(broker, deployment, Memory(records[:100]))
 
 
 def test_status_and_catalog_say_when_redis_is_behind(broker, deployment, redis, namespace, records, tmp_path):

@@ -87,7 +87,7 @@ class Worker(Service[WorkerLease]):
         self._options = options
         self._layout = broker.layout()
         self._models = ModelLibrary(broker, deployment, options.model)
-        self._settings = deployment.settings()
+        self._settings = deployment.join(self._layout, options.model or default_model(), options.surveys)
         self._surveys = deployment.surveys(self._settings)
         self.model = self._models.active(self._settings)
         super().__init__(broker.reader(WORKERS), options.batch_size)
@@ -96,8 +96,8 @@ class Worker(Service[WorkerLease]):
         """Restore the shared settings if Redis lost them, and take up a new model or survey."""
         last = Edition(0, self._settings["model"], int(self._settings.get("serial", 0)), 0)
         settings = self._deployment.join(layout, self.model, list(self._surveys.values()))
-        self._settings = self._models.reinstate(last, settings) if last.serial else settings
-        self.model = self._models.active(self._settings)
+        settings = self._models.reinstate(last, settings) if last.serial else settings
+        self.model, self._settings = self._models.active(settings), settings
         self._surveys = self._deployment.surveys(self._settings)
 
     def _expire(self, lease: WorkerLease) -> None:

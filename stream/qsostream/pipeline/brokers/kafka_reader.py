@@ -155,13 +155,19 @@ class KafkaFollower:
         on_absence: Callable[[], Any],
     ) -> None:
         """`on_absence` raises if the lack of the topic is an error."""
-        self._cluster, self._topic, self._is_named = cluster, topic, is_named
+        self._cluster, self._topic, self._group, self._is_named = cluster, topic, group, is_named
         self._unframe, self._on_absence = unframe, on_absence
         self._positions: dict[int, int] = {}
         self._outage = threading.Event()
-        settings = {"enable.partition.eof": True, "auto.offset.reset": "earliest"}
-        self._consumer = cluster.consumer(group, settings, self._outage)
+        self._consumer = self._connect()
         self._start(from_start)
+
+    def _connect(self) -> Any:
+        settings = {"enable.partition.eof": True, "auto.offset.reset": "earliest"}
+        return self._cluster.consumer(self._group, settings, self._outage)
+
+    def _assign(self) -> None:
+        self._consumer.assign([KafkaPartition(self._topic, *position) for position in self._positions.items()])
 
     def _sources(self) -> list[TopicPartition]:
         layout = self._cluster.describe([self._topic]).get(self._topic)
@@ -182,7 +188,7 @@ class KafkaFollower:
                 )
                 offset = held.start
             self._positions[source.partition] = offset
-        self._consumer.assign([KafkaPartition(self._topic, *position) for position in self._positions.items()])
+        self._assign()
         self.commit(self._positions)
 
     def poll(self) -> list[Delivery]:
@@ -201,6 +207,9 @@ class KafkaFollower:
         if self._outage.is_set():
             self._outage.clear()
             log.warning("lost the connection to %s; trying again", self._cluster.name)
+            self._consumer.close()  # see KafkaFetcher.renew
+            self._consumer = self._connect()
+            self._assign()
         return deliveries
 
     def is_caught_up(self) -> bool:

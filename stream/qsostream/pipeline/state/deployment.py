@@ -30,7 +30,11 @@ redis.call(ARGV[4] == '' and 'HSETNX' or 'HINCRBY', KEYS[1], 'used:' .. ARGV[1],
 redis.call('HSET', KEYS[1], 'model', ARGV[1], 'serial', ARGV[3])
 """
 
-Settings = dict[str, str]
+
+class Settings(dict[str, str]):
+    def __missing__(self, name: str) -> str:
+        """Redis can be emptied between any two calls. A worker then starts again, and puts the settings back."""
+        raise Unavailable(f"Redis has lost its {name} setting")
 
 
 class Deployment:
@@ -45,7 +49,9 @@ class Deployment:
 
     def settings(self) -> Settings:
         with self.connection.errors_named():
-            found = {key.decode(): value.decode() for key, value in self._redis.hgetall(self._settings_key).items()}
+            found = Settings(
+                (k.decode(), value.decode()) for k, value in self._redis.hgetall(self._settings_key).items()
+            )
         refuse_newer(f"the state in {self.connection.name}", int(found.get("format", 0)), STORE_FORMAT)
         return found
 
@@ -56,7 +62,7 @@ class Deployment:
         return value
 
     def join(self, layout: TopicLayout, model: Model, surveys: list[Survey]) -> Settings:
-        """Message whatever Redis does not know yet, and refuse topics that its state did not come from.
+        """Record whatever Redis does not know yet, and refuse topics that its state did not come from.
 
         Returns the settings, which save `model` and `surveys` from reading them again.
         """
@@ -67,12 +73,13 @@ class Deployment:
             survey for survey in surveys if survey.text != getattr(built_in_surveys().get(survey.name), "text", None)
         ]
         wanted |= {f"survey:{survey.name}": survey.text for survey in surveys}
-        known = self.settings()
-        if missing := wanted.keys() - known.keys():
+        # Another worker may be first, and Redis may be emptied meanwhile.
+        while missing := {*wanted, "model"} - (known := self.settings()).keys():
             with self.connection.errors_named():
-                for name in missing:
+                for name in missing - {"model"}:
                     self._redis.hsetnx(self._settings_key, name, wanted[name])
-            known = wanted | self.settings()  # another worker may have been first
+            if "model" in missing:
+                self.restore(model, 0)
         if int(known["format"]) < STORE_FORMAT:  # so that an earlier release stops, before it misreads a state
             self.record("format", str(STORE_FORMAT))
         if known["topic"] != layout.identity:
@@ -85,9 +92,6 @@ class Deployment:
         for survey in surveys:
             if known[f"survey:{survey.name}"].split() != survey.text.split():
                 raise QsostreamError(f"the state was built with another profile of survey '{survey.name}'; rename it")
-        if "model" not in known:
-            self.restore(model, 0)
-            known = self.settings()
         return known
 
     def record(self, name: str, value: str) -> None:
