@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 
 from qsostream.science.cleaning import PHOTOMETRY_CUTS, flag_outliers, good_epochs
 from qsostream.science.curves import Curves
-from qsostream.science.measures import EXACT_EPOCHS, measure
+from qsostream.science.measures import measure
+from qsostream.science.variability.pairs import EXACT_EPOCHS
 from qsostream.surveys.inputs import read_inputs
 from qsostream.surveys.light_curves import LightCurves, collect
 from qsostream.surveys.profile import load_survey

@@ -9,7 +9,7 @@ from qsostream.errors import QsostreamError
 from qsostream.pipeline.messages import rescore_requests
 from qsostream.pipeline.state.objects import States
 from qsostream.pipeline.topics import DETECTIONS, schema_of
-from qsostream.science.measures import MAX_POINTS
+from qsostream.science.points import MAX_POINTS
 from support import Memory, assert_same_catalog, message
 
 

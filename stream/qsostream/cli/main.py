@@ -1,7 +1,6 @@
 """The entry point: finds the verb, reads settings, and turns every failure into one line."""
 
-import contextlib
-import ctypes
+import gc
 import importlib
 import io
 import os
@@ -15,8 +14,8 @@ import click
 from qsostream.cli.logs import printable, start_logging
 from qsostream.cli.settings import long_names, read_defaults
 from qsostream.errors import QsostreamError
+from qsostream.process import tune_process
 
-_M_ARENA_MAX = -8
 _VERBS = (
     *("demo", "fetch", "run", "show", "serve", "report", "catalog", "targets", "population"),
     *("replay", "ingest", "worker", "subscribe", "status", "dead-letters"),
@@ -116,21 +115,12 @@ def _run() -> int:
     return 0
 
 
-def _tune_libraries() -> None:
-    # The matrices here are small, and idle BLAS threads spin on the cores that workers need.
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
-    # glibc keeps a heap for each thread, and Kafka's clients have dozens: a third of a worker's memory.
-    if "MALLOC_ARENA_MAX" not in os.environ and sys.platform == "linux":
-        os.environ["MALLOC_ARENA_MAX"] = "2"  # for child processes
-        with contextlib.suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
-
-
 def main() -> None:
-    _tune_libraries()
+    tune_process()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that lacks Unicode
     start_logging()
-    sys.exit(_run())
+    status = _run()
+    gc.freeze()  # or the exit would walk all that Numba has loaded
+    sys.exit(status)

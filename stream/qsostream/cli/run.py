@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from qsostream.results.run_folder import RunFolder
     from qsostream.surveys.external import ExternalTables
 
+_LARGEST_BATCH = 4000
+
 
 @dataclasses.dataclass
 class _Run:
@@ -136,7 +138,9 @@ def run_pipeline(
                 keep_model(run.broker, deployment, settings.model)
                 request_rescores(run.broker, deployment)
             count = min(workers or min(os.cpu_count() or 1, 4), run.broker.layout().partitions)
-            with start_workers(count, endpoints, dataclasses.replace(settings, model=None)) as pool:
+            with start_workers(
+                count, endpoints, dataclasses.replace(settings, model=None, largest_batch=_LARGEST_BATCH)
+            ) as pool:
                 run.replay(inputs, reading, external, speed, pool)
                 run.work(pool)
             summary = run.export(external)

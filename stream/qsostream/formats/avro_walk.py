@@ -10,7 +10,12 @@ from typing import Any
 import numpy as np
 
 from qsostream.formats.avro_framing import AvroError
-from qsostream.science.compiled import Array, i64, kernel
+from qsostream.science.compiled import (
+    Array,
+    allocating_kernel,
+    i64,
+    kernel,
+)
 
 # Wanted columns, by top-level field and then by name: "f" for floats, "i" for exact integers, "s" for
 # short text. The group "" is the top-level record itself. Null and absent read as NaN, 0 and b"".
@@ -61,7 +66,7 @@ def _size(operation: int, argument: int) -> int:
     return 1 if operation == _BOOLEAN else argument
 
 
-@kernel
+@allocating_kernel
 def _walk(program: Array, data: Array, at: int, floats: Array, words: Array, groups: Array) -> tuple[int, int]:
     """Returns the place after the record (or a negative error), and the number of rows filled."""
     left = np.zeros(len(program), np.int64)  # items left in the block of the array at each step

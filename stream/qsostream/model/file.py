@@ -82,6 +82,15 @@ class Model:
 
     def for_survey(self, name: str) -> "Model":
         """The same model, with that survey's own training or prior in front if it has one."""
+        if name not in self._views:
+            self._views[name] = self._view_for(name)
+        return self._views[name]
+
+    @functools.cached_property
+    def _views(self) -> dict[str, "Model"]:
+        return {}
+
+    def _view_for(self, name: str) -> "Model":
         if name in self.surveys:
             changes = vars(self.surveys[name])
         elif name in self.priors:

@@ -22,7 +22,14 @@ from qsostream.pipeline.topics import (
     Outgoing,
     schema_of,
 )
-from qsostream.science.compiled import Array, Headers, Measures, Pdfs, Summaries, kernel
+from qsostream.science.compiled import (
+    Array,
+    Headers,
+    Measures,
+    Pdfs,
+    Summaries,
+    kernel,
+)
 from qsostream.science.points import band_names
 from qsostream.science.redshift import Z_GRID, main_peaks, quantiles
 from qsostream.science.variability.changes import KINDS, NO_CHANGE, STATE_CHANGE
@@ -47,15 +54,13 @@ class Updates:
 
 
 @kernel
-def _follow_redshift(summaries: Summaries, owners: Array, standing: Array, z: Array) -> Array:
-    moved = np.zeros(len(owners), np.bool_)
+def _follow_redshift(summaries: Summaries, owners: Array, standing: Array, z: Array, moved: Array) -> None:
     for k in range(len(owners)):
         summary = summaries[owners[k]]
         if not standing[k]:
             summary["published_z"] = np.nan
         elif not (np.isnan(z[k]) or abs(z[k] - summary["published_z"]) < REDSHIFT_MOVE + 1e-3):
             summary["published_z"], moved[k] = z[k], True
-    return moved
 
 
 def _data_seen(updates: Updates) -> list[bytes]:
@@ -150,7 +155,9 @@ def announce(updates: Updates, summaries: Summaries, model: Model, comeback: int
     for name, values in model.redshifts.estimates(pdfs).items():
         quantities[name] = np.full(len(scored), np.nan)
         quantities[name][with_redshift] = values
-    moved = np.flatnonzero(_follow_redshift(summaries, updates.owners, standing, quantities["z_phot"]))
+    has_moved = np.zeros(len(scored), bool)
+    _follow_redshift(summaries, updates.owners, standing, quantities["z_phot"], has_moved)
+    moved = np.flatnonzero(has_moved)
     quantities |= {"mjd": updates.mjd, "qso_prob": scores.probability, "candidate": standing}
     choices = {
         "survey": Choice([updates.survey.name], np.zeros(len(scored), int)),

@@ -10,7 +10,14 @@ from qsostream.model.file import Model
 from qsostream.pipeline.announcing import Updates, announce
 from qsostream.pipeline.state.objects import States
 from qsostream.pipeline.topics import Outgoing
-from qsostream.science.compiled import Array, Headers, Struct, Summaries, kernel
+from qsostream.science.compiled import (
+    Array,
+    Headers,
+    Struct,
+    Summaries,
+    inner_kernel,
+    kernel,
+)
 from qsostream.science.curves import run_starts
 from qsostream.science.measures import advance
 from qsostream.surveys.detections import Detections, group_by_object, to_points
@@ -29,7 +36,7 @@ class Result:
     refusals: dict[int, str]  # reasons, by place among the messages
 
 
-@kernel
+@inner_kernel
 def _take_context(summary: Struct, header: Struct) -> bool:
     changed = False
     if header["parallax_sigmas"] > summary["parallax_sigmas"]:

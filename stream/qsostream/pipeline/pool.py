@@ -1,6 +1,7 @@
 """Worker processes that a command starts for itself, and that stop when it does, however it ends."""
 
 import dataclasses
+import gc
 import multiprocessing
 import os
 import signal
@@ -18,6 +19,7 @@ from qsostream.pipeline.messages import rescore_requests
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.topics import DETECTIONS
 from qsostream.pipeline.worker import Worker, WorkerOptions, has_reached
+from qsostream.process import tune_process
 
 _PATIENCE = 60  # seconds for which a server may be away before the command gives up
 _REQUESTS_AT_ONCE = 50_000
@@ -25,6 +27,7 @@ _REQUESTS_AT_ONCE = 50_000
 
 def _work(endpoints: Endpoints, options: WorkerOptions, parent: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent decides
+    tune_process()
     try:
         with endpoints.open_deployment() as deployment:
             worker = Worker(endpoints.open_broker(), deployment, options)
@@ -40,6 +43,7 @@ def _work(endpoints: Endpoints, options: WorkerOptions, parent: Connection) -> N
     except (QsostreamError, OSError) as error:
         if not parent.poll():
             parent.send(str(error))
+    gc.freeze()  # for a quick exit
 
 
 def _failure_of(process: Any, pipe: Connection) -> str:

@@ -52,6 +52,7 @@ log = logging.getLogger(__name__)
 
 MESSAGES = "messages"
 BATCH_SIZE = 1000
+_BATCH_BYTES = 8 << 20  # of stored states, up to which a batch may grow
 
 
 @dataclass
@@ -64,6 +65,7 @@ class WorkerOptions:
     elasticc: bool = False
     expire_seconds: float | None = None
     skip_expired: bool = False
+    largest_batch: int = 0  # in a replay, where no one waits for an event, a batch may grow to this
 
 
 def prepare(broker: Broker, deployment: Deployment, options: WorkerOptions) -> None:
@@ -138,6 +140,10 @@ class Worker(Service[WorkerLease]):
             model or self.model, self._surveys, options.catch_up, options.elasticc, edition.comeback if edition else 0
         )
 
+    def _fit_batches(self, messages: int, states: States) -> None:
+        fitting = messages * _BATCH_BYTES // (states.summaries.nbytes + states.curves.points.nbytes + 1)
+        self.batch_size = max(min(fitting, 2 * self.batch_size, self._options.largest_batch), self._options.batch_size)
+
     def _process(self, store: PartitionStore, batch: Batch, engine: Engine) -> tuple[States, Outgoing, Counter[str]]:
         detections, indices, refusals = decode_detections(batch.values, engine.surveys)
         # Producers that partition by another hash are put right here, or an object would have two states.
@@ -149,6 +155,7 @@ class Worker(Service[WorkerLease]):
             detections = detections.take(np.flatnonzero(at_home))
             indices = indices[at_home]
         result = engine.process(store.load(list(dict.fromkeys(detections.object_ids))), detections)
+        self._fit_batches(len(batch.values), result.states)
         refusals |= {int(indices[k]): reason for k, reason in result.refusals.items()}
         letters = [dead_letter(WORKER, batch, index, reason) for index, reason in sorted(refusals.items())]
         outgoing: Outgoing = {**result.events, DEAD_LETTERS: letters, DETECTIONS: list(strays)}

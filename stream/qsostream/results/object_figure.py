@@ -12,7 +12,7 @@ from qsostream.science.measures import measure_nightly
 from qsostream.science.points import ANGLE_STEPS, MAG_STEPS, NO_SHIFT
 from qsostream.science.redshift import Z_GRID, Z_STEP
 from qsostream.science.variability.changes import KINDS
-from qsostream.science.variability.pairs import YEAR, make_pairs
+from qsostream.science.variability.pairs import YEAR
 
 _LAG_BINS = 12
 _PAIRS_A_BIN = 3
@@ -46,7 +46,13 @@ def _light_curves(axes: Any, found: Explanation) -> None:
 def _structure_function(axes: Any, found: Explanation) -> None:
     fitted = [band for band in "griuzy" if np.isfinite(found.row[f"A_{band}"])][:2]
     for band in fitted:
-        log_lags, squares, noises, _ = make_pairs(*good_epochs(*found.bands[band], found.survey.rules[0]))
+        times, mags, errs = good_epochs(*found.bands[band], found.survey.rules[0])
+        j, k = np.triu_indices(len(times), 1)
+        log_lags, squares, noises = (
+            np.log((times[k] - times[j]) / YEAR),
+            (mags[k] - mags[j]) ** 2,
+            errs[j] ** 2 + errs[k] ** 2,
+        )
         numbers = np.digitize(log_lags, np.linspace(log_lags.min(), log_lags.max() + 1e-3, _LAG_BINS + 1))
         bins = [numbers == number for number in np.flatnonzero(np.bincount(numbers) >= _PAIRS_A_BIN)]
         lags = np.exp([log_lags[in_bin].mean() for in_bin in bins])

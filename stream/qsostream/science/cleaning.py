@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from qsostream.science.compiled import Array, Points, Struct, kernel
+from qsostream.science.compiled import (
+    Array,
+    Points,
+    Struct,
+    inner_kernel,
+    kernel,
+    scratch,
+)
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, CONDEMNED, HIGH_AIRMASS, MAG_STEPS, NO_MAGNITUDE
 from qsostream.science.statistics import median
 
@@ -11,6 +18,7 @@ MIN_GOOD_POINTS = 10
 WINDOW_HALF_WIDTH = 25.0  # days
 WINDOW_STEP = 5.0  # days
 OUTLIER_LIMIT = 0.25  # mag
+_REACH = WINDOW_HALF_WIDTH + WINDOW_STEP  # days: no verdict depends on a point that is further away
 _CROWD = 16  # points that share a window, from which one median costs less than a count for each
 _NOISY_ERROR = 0.1  # mag
 
@@ -28,7 +36,7 @@ def usable(mjd: Array, mag: Array, err: Array) -> Array:
     return np.isfinite(mjd) & (mjd > MIN_MJD) & is_magnitude(mag) & (err > 0) & (err < 5)
 
 
-@kernel
+@inner_kernel
 def _far_from_median(window: Array, mag: float) -> bool:
     # Counting settles it without a sort, unless exactly half of the window lies beyond the limit.
     above = below = 0
@@ -48,76 +56,86 @@ def _far_from_median(window: Array, mag: float) -> bool:
 
 
 @kernel
-def flag_outliers(band: Points, cuts: int) -> Array:
-    """GOOD, OUTLIER or EXCLUDED for each point, by its flags and then by the running median."""
-    verdicts = np.empty(len(band), np.uint8)
-    times = np.empty(len(band))
-    mags = np.empty(len(band))
-    indices = np.empty(len(band), np.int64)
-    count = 0
+def judge_points(band: Points, cuts: int, since: float, verdicts: Array) -> None:
+    """GOOD, OUTLIER or EXCLUDED for each point, by its flags and then by the running median.
+
+    If the band has changed only from the time `since` on, the verdicts that this cannot affect are kept.
+    """
+    times, mags = scratch(len(band), np.float64), scratch(len(band), np.float64)
+    indices = scratch(len(band), np.int64)
+    start, count = len(band), 0
+    while start > 0 and band[start - 1]["mjd"] >= since - 2 * _REACH:
+        start -= 1
     brightest, faintest = np.inf, -np.inf
-    for k in range(len(band)):
-        verdicts[k] = EXCLUDED if band[k]["flags"] & cuts else GOOD
-        if verdicts[k] == GOOD:
-            times[count] = band[k]["mjd"]
-            mags[count] = band[k]["mag"] / MAG_STEPS
-            indices[count] = k
-            brightest = min(brightest, mags[count])
-            faintest = max(faintest, mags[count])
+    for k in range(start, len(band)):
+        point = band[k]
+        is_cut = point["flags"] & cuts != 0
+        if point["mjd"] >= since - _REACH:
+            verdicts[k] = EXCLUDED if is_cut else GOOD
+        if not is_cut:
+            mag = point["mag"] / MAG_STEPS
+            times[count], mags[count], indices[count] = point["mjd"], mag, k
+            brightest, faintest = min(brightest, mag), max(faintest, mag)
             count += 1
     first = last = 0
     crowded_centre = crowd_median = np.nan
     for k in range(count):
-        if mags[k] - brightest <= OUTLIER_LIMIT and faintest - mags[k] <= OUTLIER_LIMIT:
+        time, mag = times[k], mags[k]
+        if time < since - _REACH or max(mag - brightest, faintest - mag) <= OUTLIER_LIMIT:
             continue
-        centre = WINDOW_STEP * np.floor(times[k] / WINDOW_STEP + 0.5)
+        centre = WINDOW_STEP * np.floor(time / WINDOW_STEP + 0.5)
         while times[first] < centre - WINDOW_HALF_WIDTH:
             first += 1
         while last < count and times[last] <= centre + WINDOW_HALF_WIDTH:
             last += 1
         if centre != crowded_centre and k + _CROWD < count and times[k + _CROWD] < centre + WINDOW_STEP / 2:
-            crowded_centre, crowd_median = centre, median(mags[first:last].copy())
+            crowded_centre, crowd_median = centre, median(mags[first:last])
         if (
-            abs(mags[k] - crowd_median) > OUTLIER_LIMIT
+            abs(mag - crowd_median) > OUTLIER_LIMIT
             if centre == crowded_centre
-            else _far_from_median(mags[first:last], mags[k])
+            else _far_from_median(mags[first:last], mag)
         ):
             verdicts[indices[k]] = OUTLIER
+
+
+def flag_outliers(band: Points, cuts: int) -> Array:
+    verdicts = np.empty(len(band), np.uint8)
+    judge_points(band, cuts, -np.inf, verdicts)
     return verdicts
 
 
-@kernel
-def unflag_noisy_outliers(band: Points, verdicts: Array) -> Array:
+@inner_kernel
+def unflag_noisy_outliers(band: Points, verdicts: Array, lenient: Array) -> None:
     """Verdicts for a mean. In a faint band, such as a u dropout, noise alone breaks the outlier limit."""
-    result = np.empty(len(band), np.uint8)
     for k in range(len(band)):
-        result[k] = GOOD if verdicts[k] == OUTLIER and band[k]["err"] > _NOISY_ERROR else verdicts[k]
-    return result
+        lenient[k] = GOOD if verdicts[k] == OUTLIER and band[k]["err"] > _NOISY_ERROR else verdicts[k]
 
 
 @kernel
-def good_epochs(band: Points, verdicts: Array, rules: Struct) -> tuple[Array, Array, Array]:
-    """Times, magnitudes and errors for the fits: the good points, merged by night if the survey asks."""
-    times = np.empty(len(band))
-    mags = np.empty(len(band))
-    errs = np.empty(len(band))
+def collect_epochs(band: Points, verdicts: Array, rules: Struct, times: Array, mags: Array, errs: Array) -> int:
+    """Fill in the epochs for the fits, and count them: the good points, merged by night if the survey asks."""
+    merges, noon, floor = rules["merge_nights"], rules["noon"], rules["error_floor"]
     count, night = 0, -np.inf
+    time = mag = variance = 0.0
     for k in range(len(band)):
         if verdicts[k] != GOOD:
             continue
-        time = band[k]["mjd"]
-        mag = band[k]["mag"] / MAG_STEPS
-        err = np.float64(band[k]["err"])
-        if rules["merge_nights"] and np.floor(time - rules["noon"]) == night:
-            share = errs[count - 1] ** 2 / (errs[count - 1] ** 2 + err**2)
-            times[count - 1] += share * (time - times[count - 1])
-            mags[count - 1] += share * (mag - mags[count - 1])
-            errs[count - 1] = err * np.sqrt(share)
+        point = band[k]
+        own_time, own_mag, err = point["mjd"], point["mag"] / MAG_STEPS, np.float64(point["err"])
+        if merges and np.floor(own_time - noon) == night:
+            share = variance / (variance + err * err)
+            time, mag, variance = time + share * (own_time - time), mag + share * (own_mag - mag), err * err * share
         else:
-            times[count], mags[count], errs[count] = time, mag, err
-            night = np.floor(time - rules["noon"])
+            time, mag, variance, night = own_time, own_mag, err * err, np.floor(own_time - noon)
             count += 1
-    if rules["error_floor"] > 0:
-        for k in range(count):
-            errs[k] = np.sqrt(errs[k] ** 2 + rules["error_floor"] ** 2)
+        times[count - 1], mags[count - 1], errs[count - 1] = time, mag, variance
+    for k in range(count):
+        errs[k] = np.sqrt(errs[k] + floor * floor)
+    return count
+
+
+def good_epochs(band: Points, verdicts: Array, rules: Struct) -> tuple[Array, Array, Array]:
+    """Times, magnitudes and errors."""
+    times, mags, errs = np.empty((3, len(band)))
+    count = collect_epochs(band, verdicts, rules, times, mags, errs)
     return times[:count], mags[:count], errs[:count]

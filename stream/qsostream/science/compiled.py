@@ -1,6 +1,7 @@
-"""Compilation settings for the kernels, and float32 exp and log that LLVM can vectorise.
+"""How kernels are compiled, their scratch space, and float32 exp and log that LLVM can vectorise.
 
-Numba's own exp and log are calls into libm, which keep a loop scalar.
+A kernel allocates nothing: its caller passes the outputs, and `scratch` gives it working space. That lets Numba leave
+out reference counts, which cost more than the arithmetic on a short light curve.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -30,14 +32,15 @@ i32: Any = np.int32
 i64: Any = np.int64
 index: Any = np.uint64
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False, "fastmath": False}
+_REORDERED = {"reassoc", "contract", "nnan", "nsz"}
 
 
 def _compiled(function: Function, **options: Any) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS | options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+        return cast(Function, numba.njit(**_OPTIONS | options)(function))
 
 
 class _CompileListener(event.Listener):
@@ -59,15 +62,48 @@ def on_compiling(name: str, callback: Callable[[], None]) -> AbstractContextMana
 
 def kernel(function: Function) -> Function:
     """Compile with exact IEEE arithmetic."""
-    return _compiled(function, fastmath=False)
+    return _compiled(function)
 
 
 def vector_kernel(function: Function) -> Function:
     """Compile with leave to reorder sums. The function must never meet a NaN or an infinity."""
-    return _compiled(function, fastmath={"reassoc", "contract", "nnan", "nsz"})
+    return _compiled(function, fastmath=_REORDERED)
+
+
+def allocating_kernel(function: Function) -> Function:
+    return _compiled(function, _nrt=True)
+
+
+def inner_kernel(function: Function, **options: Any) -> Function:
+    """For what only other kernels may call. It compiles sooner, without an entry for Python or a cache of its own."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS | options)(function))
+
+
+def inner_vector_kernel(function: Function) -> Function:
+    return inner_kernel(function, fastmath=_REORDERED)
+
+
+def _scratch(typing_context: Any, count: Any, kind: Any) -> Any:
+    """In a kernel, `scratch(count, np.float32)` is `np.empty` on the stack. Never return it, or call it in a loop."""
+    array_type = numba.types.Array(kind.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        item = context.get_data_type(kind.dtype)
+        size = context.get_constant(numba.intp, context.get_abi_sizeof(item))
+        data = builder.alloca(item, arguments[0])
+        data.align = 32
+        array = context.make_array(array_type)(context, builder)
+        context.populate_array(array, data=data, shape=arguments[:1], strides=[size], itemsize=size, meminfo=None)
+        return array._getvalue()
+
+    return array_type(numba.intp, kind), generate
+
+
+scratch: Callable[[Any, Any], Array] = intrinsic(_scratch)
 
 
 def _inlined(function: Function) -> Function:
+    """Numba's own exp and log are calls into libm, which keep a loop scalar."""
     return _compiled(function, fastmath={"contract", "nnan", "nsz"}, forceinline=True)
 
 

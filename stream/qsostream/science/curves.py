@@ -21,6 +21,10 @@ class Curves(NamedTuple):
         """For each point, the number of its run."""
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
+    def writable(self) -> "Curves":
+        """Numba compiles again for read-only arrays, such as those that view bytes."""
+        return Curves(np.require(self.points, requirements="CW"), self.starts)
+
     def take(self, runs: Array) -> "Curves":
         indices, starts = take_runs(self.starts, runs)
         return Curves(self.points.take(indices), starts)

@@ -9,7 +9,16 @@ import math
 
 import numpy as np
 
-from qsostream.science.compiled import Array, f32, fast_exp, i32, index, kernel, vector_kernel
+from qsostream.science.compiled import (
+    Array,
+    f32,
+    fast_exp,
+    i32,
+    index,
+    inner_vector_kernel,
+    kernel,
+    scratch,
+)
 
 TOLERANCE = 2e-3  # of a density, which keeps a probability within 1e-3
 LEAF = 128
@@ -29,7 +38,7 @@ def _leaves(points: Array, members: Array) -> list[Array]:
     return _leaves(points, order[:half]) + _leaves(points, order[half:])
 
 
-@vector_kernel
+@inner_vector_kernel
 def _box_distances(low: Array, high: Array, query: Array, weights: Array, out: Array) -> None:
     for leaf in range(len(out)):
         out[leaf] = 0
@@ -40,7 +49,7 @@ def _box_distances(low: Array, high: Array, query: Array, weights: Array, out: A
             out[leaf] += gap * gap
 
 
-@vector_kernel
+@inner_vector_kernel
 def _smallest(values: Array) -> float:
     bits = values.view(np.int32)  # positive floats order as integers do, and integer min vectorises
     least = bits[0]
@@ -49,7 +58,7 @@ def _smallest(values: Array) -> float:
     return i32(least).view(np.float32)
 
 
-@vector_kernel
+@inner_vector_kernel
 def _kernel_sum(squares: Array, reference: float) -> float:
     total = f32(0)
     for k in range(len(squares)):
@@ -57,7 +66,7 @@ def _kernel_sum(squares: Array, reference: float) -> float:
     return total
 
 
-@vector_kernel
+@inner_vector_kernel
 def _leaf_distances(blocks: Array, leaves: Array, query: Array, weights: Array, out: Array) -> None:
     """Four axes at a pass, so that the sum stays in a register. A weight of 0 drops an axis."""
     for slot in range(index(len(leaves))):
@@ -76,7 +85,7 @@ def _leaf_distances(blocks: Array, leaves: Array, query: Array, weights: Array, 
                 out[start + j] += first * first + second * second + third * third + fourth * fourth
 
 
-@vector_kernel
+@inner_vector_kernel
 def _leave_out(groups: Array, leaves: Array, group: int, out: Array) -> None:
     for slot in range(index(len(leaves))):
         leaf, start = leaves[slot], slot * index(LEAF)
@@ -85,12 +94,11 @@ def _leave_out(groups: Array, leaves: Array, group: int, out: Array) -> None:
 
 
 @kernel
-def _log_sums(tree: tuple[Array, ...], queries: Array, known: Array, query_groups: Array) -> Array:
+def _log_sums(tree: tuple[Array, ...], queries: Array, known: Array, query_groups: Array, result: Array) -> None:
     blocks, groups, low, high = tree
-    result = np.empty(len(queries))
-    bounds = np.empty(low.shape[1], np.float32)
-    ring = np.empty(len(blocks) + 1, np.uint64)
-    squares = np.empty(_LEAVES_AT_ONCE * LEAF, np.float32)
+    bounds = scratch(low.shape[1], np.float32)
+    ring = scratch(len(blocks) + 1, np.uint64)
+    squares = scratch(_LEAVES_AT_ONCE * LEAF, np.float32)
     for row in range(len(queries)):
         query, weights = queries[row], known[row]
         _box_distances(low, high, query, weights, bounds)
@@ -119,7 +127,6 @@ def _log_sums(tree: tuple[Array, ...], queries: Array, known: Array, query_group
                     total, reference = total * math.exp((closest - reference) / 2), closest
                 total += _kernel_sum(distances, reference)
         result[row] = math.log(total) - reference / 2
-    return result
 
 
 def kernel_volume(features: Array, bandwidths: Array) -> Array:
@@ -159,5 +166,6 @@ class Density:
         scaled[:, : queries.shape[1]] = np.nan_to_num(queries / self.bandwidths).clip(-_FAR / 10, _FAR / 10)
         known[:, : queries.shape[1]] = ~np.isnan(queries)
         groups = np.full(len(queries), NO_GROUP) if leave_out is None else leave_out
-        sums = _log_sums(self._tree, scaled, known, groups.astype(np.int32))
+        sums = np.empty(len(queries))
+        _log_sums(self._tree, scaled, known, groups.astype(np.int32), sums)
         return sums - kernel_volume(queries, self.bandwidths) - math.log(self.count)

@@ -4,13 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.cleaning import OUTLIER, PHOTOMETRY_CUTS, flag_outliers, good_epochs
-from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel
+from qsostream.science.bands import ROWS, clean_band, lay_out
+from qsostream.science.cleaning import OUTLIER, collect_epochs
+from qsostream.science.compiled import (
+    Array,
+    Measures,
+    Points,
+    Rules,
+    Struct,
+    i64,
+    kernel,
+    scratch,
+)
 from qsostream.science.curves import Curves
-from qsostream.science.merging import merge_bands
-from qsostream.science.points import BAND_COUNT, POINT, G, I, R
-from qsostream.science.seeing import remove_seeing_trend
-from qsostream.science.variability.changes import find_changes
+from qsostream.science.merging import NIGHTS_ROOM, merge_bands
+from qsostream.science.points import BAND_COUNT, MAX_POINTS, G, I, R
+from qsostream.science.variability.changes import CHANGE, DEPARTURE, EPISODES, find_changes
 from qsostream.science.variability.random_walk import fit_random_walk
 from qsostream.science.variability.structure_errors import structure_errors
 
@@ -26,39 +35,47 @@ class BandDetails(NamedTuple):
 
 
 @kernel
-def _band_details(points: Points, measures: Measures, rules: Rules, out: BandDetails) -> None:
-    end = 0
+def _band_details(curves: Curves, measures: Measures, rules: Rules, rows: Struct, out: BandDetails) -> None:
+    times, mags, errs = (
+        scratch(MAX_POINTS, np.float64),
+        scratch(MAX_POINTS, np.float64),
+        scratch(MAX_POINTS, np.float64),
+    )
     for item in range(len(measures)):
-        fit = measures[item]
+        lay_out(curves.points[curves.starts[item] : curves.starts[item + 1]], rows)
         for band in range(BAND_COUNT):
-            start, end = end, end + i64(fit["stored"][band])
-            if np.isnan(fit["A"][band]):
+            amplitude, gamma = np.float64(measures[item]["A"][band]), np.float64(measures[item]["gamma"][band])
+            if np.isnan(amplitude):
                 continue
-            in_band = points[start:end]
-            remove_seeing_trend(in_band)
-            times, mags, errs = good_epochs(in_band, flag_outliers(in_band, i64(PHOTOMETRY_CUTS)), rules[item])
-            errors = structure_errors(times, mags, errs, np.float64(fit["A"][band]), np.float64(fit["gamma"][band]))
+            clean_band(rows, band)
+            points = rows["corrected"][band, : rows["counts"][band]]
+            count = collect_epochs(points, rows["verdicts"][band], rules[item], times, mags, errs)
+            errors = structure_errors(times[:count], mags, errs, amplitude, gamma)
             out.amplitude_err[item, band], out.gamma_err[item, band] = errors
-            if band in (G, R):
-                walk = fit_random_walk(times, mags, errs)
+            if G <= band <= R:
+                walk = fit_random_walk(times[:count], mags, errs)
                 out.drw_tau[item, band], out.drw_sigma[item, band], out.drw_evidence[item, band] = walk
 
 
 def band_details(curves: Curves, measures: Measures, rules: Rules) -> BandDetails:
     details = BandDetails(*np.full((len(BandDetails._fields), len(measures), BAND_COUNT), np.nan))
-    _band_details(curves.points.copy(), np.ascontiguousarray(measures), rules, details)
+    _band_details(curves.writable(), np.ascontiguousarray(measures), rules, np.empty(1, ROWS)[0], details)
     return details
 
 
+@kernel
+def _changes(
+    points: Points, measures: Struct, noon: float, rows: Struct, blanks: tuple[Array, Array], found: Array
+) -> int:
+    lay_out(points, rows)
+    for band in range(G, I + 1):
+        clean_band(rows, band)
+    table = scratch(NIGHTS_ROOM, np.float64)
+    nights = merge_bands(rows, rows["verdicts"], i64(OUTLIER), measures["stored"], measures["mag"], noon, table)
+    return find_changes(nights, blanks[0], blanks[1], found)
+
+
 def changes_of(points: Points, measures: Struct, noon: float) -> Array:
-    """Every flare, fade and change of state in one object's light curve."""
-    counts = measures["stored"].copy()
-    ends = np.cumsum(counts, dtype=int)
-    bands = np.empty((I + 1, counts.max()), POINT)
-    verdicts = np.empty(bands.shape, np.uint8)
-    for band in (G, R, I):
-        in_band = bands[band, : counts[band]]
-        in_band.view(np.uint8)[:] = points[ends[band] - counts[band] : ends[band]].view(np.uint8)
-        remove_seeing_trend(in_band)
-        verdicts[band, : counts[band]] = flag_outliers(in_band, PHOTOMETRY_CUTS)
-    return find_changes(merge_bands(bands, verdicts, OUTLIER, counts, measures["mag"].copy(), noon))
+    """Every flare, fade and change of state in one object's light curve, as CHANGE records in order of time."""
+    found, blanks = np.zeros(len(points), CHANGE), (np.zeros(1, EPISODES), np.zeros(2, DEPARTURE))
+    return found[: _changes(np.require(points, requirements="CW"), measures, noon, np.empty(1, ROWS)[0], blanks, found)]

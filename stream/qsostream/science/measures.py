@@ -10,23 +10,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.cleaning import GOOD, OUTLIER, PHOTOMETRY_CUTS, flag_outliers, good_epochs, unflag_noisy_outliers
-from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel, on_compiling
+from qsostream.science.bands import ROWS, add_point, clean_band, lay_out
+from qsostream.science.cleaning import (
+    GOOD,
+    OUTLIER,
+    PHOTOMETRY_CUTS,
+    collect_epochs,
+    judge_points,
+    unflag_noisy_outliers,
+)
+from qsostream.science.compiled import (
+    Array,
+    Measures,
+    Points,
+    Rules,
+    Struct,
+    i64,
+    index,
+    inner_kernel,
+    kernel,
+    on_compiling,
+    scratch,
+)
 from qsostream.science.curves import Curves
-from qsostream.science.merging import merge_bands
+from qsostream.science.merging import NIGHTS_ROOM, merge_bands
 from qsostream.science.photometry import coadd, largest_swing, mean_flux, pick_single_epoch
-from qsostream.science.points import BAND_COUNT, NO_MAGNITUDE, POINT, G, I, R, digest_points, insert_point
+from qsostream.science.points import BAND_COUNT, NO_MAGNITUDE, POINT, G, I, R, digest_points
 from qsostream.science.refraction import fit_slope
-from qsostream.science.seeing import remove_seeing_trend
 from qsostream.science.variability.changes import DEPARTURE, measure_departures
+from qsostream.science.variability.lag_sums import LAG_SUMS
+from qsostream.science.variability.pairs import EXACT_EPOCHS
 from qsostream.science.variability.random_walk import fit_random_walk
 from qsostream.science.variability.shape import MIN_NIGHTS, SHAPES, measure_shape, nightly_flicker
 from qsostream.science.variability.structure import fit_structure
 
-MAX_POINTS = 1000  # a band keeps its newest points
 MIN_FIT_EPOCHS = 3  # nights, where a survey merges visits
-EXACT_EPOCHS = 150  # up to here, a band's fits use every point
-_FITS_A_LENGTH = 40  # beyond it, they leave out less than one point in this many
+_FITS_A_LENGTH = 40  # beyond EXACT_EPOCHS, the other fits leave out less than one point in this many
 
 _COUNTS = ("stored", "good", "outliers", "epochs", "fitted")
 _BY_BAND = (
@@ -62,98 +81,107 @@ RULES = np.dtype(
 )
 
 
-class _Bands(NamedTuple):
-    """Room for one object, with a row a band."""
+# Room for one object at a time.
+_ROOM = np.dtype(
+    [
+        ("rows", ROWS),
+        ("sums", LAG_SUMS, BAND_COUNT),
+        ("verdicts", ROWS["verdicts"]),  # of the points that the fits use, judged without the rest
+        ("no_shape", MEASURES["shape"]),
+    ]
+)
 
-    points: Points
-    corrected: Points  # for the seeing
-    verdicts: Array
-    fitted_verdicts: Array  # of the points that the fits use, judged without the rest
 
-
-@kernel
+@inner_kernel
 def _mean_magnitude(points: Points, verdicts: Array, band: int, rules: Struct) -> tuple[float, float]:
     for point in points:
         if point["flags"] & PHOTOMETRY_CUTS == NO_MAGNITUDE:
             return mean_flux(points)
-    _, mags, errs = good_epochs(points, unflag_noisy_outliers(points, verdicts), rules)
-    return coadd(mags, errs, rules["softening"][band]) if len(mags) else (np.nan, np.nan)
+    size = len(points)
+    times, mags, errs = scratch(size, np.float64), scratch(size, np.float64), scratch(size, np.float64)
+    lenient = scratch(size, np.uint8)
+    unflag_noisy_outliers(points, verdicts, lenient)
+    count = collect_epochs(points, lenient, rules, times, mags, errs)
+    return coadd(mags[:count], errs[:count], rules["softening"][band]) if count else (np.nan, np.nan)
 
 
-@kernel
-def _flag_into(points: Points, verdicts: Array) -> None:
-    flagged = flag_outliers(points, i64(PHOTOMETRY_CUTS))
-    for k in range(len(points)):
-        verdicts[k] = flagged[k]
-
-
-@kernel
-def _measure_band(bands: _Bands, band: int, is_stale: bool, rules: Struct, out: Struct) -> bool:
-    """Flag a band's outliers, and measure it if it is stale. Returns whether its fits were made anew."""
-    count = i64(out["stored"][band])
-    points, verdicts = bands.corrected[band, :count], bands.verdicts[band, :count]
+@inner_kernel
+def _judge_first(rows: Struct, band: int, count: int, verdicts: Array) -> None:
+    """The verdicts that a band's first points would have without the rest."""
+    points, of_all = rows["corrected"][band], rows["verdicts"][band]
     for k in range(count):
-        points[k] = bands.points[band, k]
-    seeing_slope = remove_seeing_trend(points)
-    _flag_into(points, verdicts)
-    if not is_stale:
-        return False
-    times, mags, errs = good_epochs(points, verdicts, rules)
+        verdicts[k] = of_all[k]
+    if count < rows["counts"][band]:
+        judge_points(points[:count], i64(PHOTOMETRY_CUTS), points[count]["mjd"], verdicts)
+
+
+@inner_kernel
+def _measure_band(rows: Struct, band: int, rules: Struct, sums: Struct, out: Struct) -> bool:
+    """Returns whether the band's fits were made anew."""
+    count = rows["counts"][band]
+    points, verdicts = rows["corrected"][band, :count], rows["verdicts"][band, :count]
+    times, mags, errs = scratch(count, np.float64), scratch(count, np.float64), scratch(count, np.float64)
+    first_verdicts = scratch(count, np.uint8)
+    epochs = collect_epochs(points, verdicts, rules, times, mags, errs)
     good = outliers = 0
-    for verdict in verdicts:
-        good += verdict == GOOD
-        outliers += verdict == OUTLIER
-    digest = out["digest"][band] = digest_points(bands.points[band, :count])
-    out["good"][band], out["outliers"][band], out["epochs"][band] = good, outliers, len(times)
-    out["baseline"][band] = times[-1] - times[0] if good else np.nan
-    out["seeing_slope"][band] = seeing_slope
+    for k in range(count):
+        good += verdicts[index(k)] == GOOD
+        outliers += verdicts[index(k)] == OUTLIER
+    digest = out["digest"][band] = digest_points(rows["points"][band, :count])
+    out["stored"][band], out["good"][band], out["outliers"][band], out["epochs"][band] = count, good, outliers, epochs
+    out["baseline"][band] = times[epochs - 1] - times[0] if good else np.nan
+    out["seeing_slope"][band] = seeing_slope = rows["seeing_slopes"][band]
     mean, out["mag_err"][band] = _mean_magnitude(points, verdicts, band, rules)
     out["mag"][band] = mean
-    out["A"][band] = out["gamma"][band] = np.nan
-    if good >= rules["min_good"] and len(times) >= MIN_FIT_EPOCHS:
-        out["A"][band], out["gamma"][band] = fit_structure(times, mags, errs)
-    if len(times) > EXACT_EPOCHS:
+    amplitude = gamma = np.nan
+    if good >= rules["min_good"] and epochs >= MIN_FIT_EPOCHS:
+        amplitude, gamma = fit_structure(times[:epochs], mags[:epochs], errs[:epochs], sums)
+    out["A"][band], out["gamma"][band] = amplitude, gamma
+    if epochs > EXACT_EPOCHS:
         points = points[: count - count % (count // _FITS_A_LENGTH + 1)]
     if len(points) < count or seeing_slope != 0:
         digest = digest_points(points)
     if digest == out["fitted_digest"][band]:
         return False
+    _judge_first(rows, band, len(points), first_verdicts)
     if len(points) < count:
-        verdicts = flag_outliers(points, i64(PHOTOMETRY_CUTS))
-        mean = _mean_magnitude(points, verdicts, band, rules)[0]
+        mean = _mean_magnitude(points, first_verdicts, band, rules)[0]
     out["fitted"][band], out["fitted_digest"][band], out["fitted_mag"][band] = len(points), digest, mean
-    if band in (G, R):
-        out["swing"][band] = largest_swing(points, verdicts)
+    if G <= band <= R:
+        out["swing"][band] = largest_swing(points, first_verdicts)
     if band <= G:
         out["slope"][band], out["slope_err"][band] = fit_slope(points, rules["min_top_airmass"])
     return True
 
 
 @kernel
-def _measure_merged(bands: _Bands, refit: bool, rules: Struct, unmeasured: Struct, out: Struct) -> None:
-    points, noon = bands.corrected, rules["noon"]
-    has_fit = not (np.isnan(out["A"][G]) and np.isnan(out["A"][R]))
-    nights = merge_bands(points, bands.verdicts, i64(OUTLIER), out["stored"], out["mag"], noon)
+def _measure_merged(rows: Struct, refit: bool, rules: Struct, room: Struct, out: Struct) -> None:
+    noon, table, verdicts = rules["noon"], scratch(NIGHTS_ROOM, np.float64), rows["verdicts"]
+    pick_single_epoch(rows["corrected"], verdicts, out)
+    nights = merge_bands(rows, verdicts, i64(OUTLIER), out["stored"], out["mag"], noon, table)
     measure_departures(nights, len(nights.times), out["quick"], out["slow"])
     if not refit:
         return
-    verdicts, counts, means = bands.verdicts, out["fitted"], out["fitted_mag"]
-    if counts[G] < out["stored"][G] or counts[R] < out["stored"][R] or counts[I] < out["stored"][I]:
-        verdicts = bands.fitted_verdicts
+    counts, means, is_whole, outliers = out["fitted"], out["fitted_mag"], True, 0
+    for band in range(G, I + 1):
+        is_whole &= counts[band] == out["stored"][band]
+        outliers += out["outliers"][band]
+    if not is_whole:
+        verdicts = room["verdicts"]
         for band in range(G, I + 1):
-            _flag_into(points[band, : counts[band]], verdicts[band])
-        nights = merge_bands(points, verdicts, i64(OUTLIER), counts, means, noon)
-    out["shape"] = unmeasured["shape"]
-    if has_fit and len(nights.times) >= MIN_NIGHTS:
-        measure_shape(nights, out["shape"])
-        out["shape"]["nightly_flicker"] = nightly_flicker(points, verdicts, counts)
+            _judge_first(rows, band, i64(counts[band]), verdicts[band])
+        nights = merge_bands(rows, verdicts, i64(OUTLIER), counts, means, noon, table)
+    out["shape"] = room["no_shape"]
     out["drw_tau"] = out["drw_sigma"] = out["drw_evidence"] = np.nan
-    if has_fit:
-        nights = merge_bands(points, verdicts, i64(GOOD), counts, means, noon)
-        if len(nights.times) >= MIN_FIT_EPOCHS:
-            out["drw_tau"], out["drw_sigma"], out["drw_evidence"] = fit_random_walk(
-                nights.times, nights.mags, nights.errs
-            )
+    if np.isnan(out["A"][G]) and np.isnan(out["A"][R]):
+        return
+    if len(nights.times) >= MIN_NIGHTS:
+        measure_shape(nights, out["shape"])
+        out["shape"]["nightly_flicker"] = nightly_flicker(rows["corrected"], verdicts, counts)
+    if outliers or not is_whole:
+        nights = merge_bands(rows, verdicts, i64(GOOD), counts, means, noon, table)
+    if len(nights.times) >= MIN_FIT_EPOCHS:
+        out["drw_tau"], out["drw_sigma"], out["drw_evidence"] = fit_random_walk(nights.times, nights.mags, nights.errs)
 
 
 @kernel
@@ -164,43 +192,48 @@ def _advance(
     arrivals: Curves,
     firsts: Array,
     wanted: Array,
-    bands: _Bands,
-    unmeasured: Measures,
+    room: Struct,
     result: "Advance",
 ) -> None:
-    stale, flagged = np.empty(BAND_COUNT, np.uint8), np.empty(BAND_COUNT, np.uint8)
+    rows, stale = room["rows"], scratch(BAND_COUNT, np.uint8)
+    counts, (points, starts), history, changed = rows["counts"], result.curves, result.history, result.changed
     for item in range(len(measures)):
         out = measures[item]
-        counts = out["stored"]
+        lay_out(stored.points[stored.starts[item] : stored.starts[item + 1]], rows)
         for band in range(BAND_COUNT):
-            counts[band] = stale[band] = flagged[band] = 0
-        for point in stored.points[stored.starts[item] : stored.starts[item + 1]]:
-            band = point["band"]
-            bands.points[band, counts[band]] = point
-            counts[band] += 1
             stale[band] = out["fitted"][band] == 0  # as it is in a state of an earlier format
         for arrival in range(firsts[item], firsts[item + 1]):
             for point in arrivals.points[arrivals.starts[arrival] : arrivals.starts[arrival + 1]]:
-                band = point["band"]
-                counts[band], news = insert_point(bands.points[band], i64(counts[band]), point)
-                stale[band] |= news
-                result.changed[arrival] |= news
+                if add_point(point, rows):
+                    stale[point["band"]] = changed[arrival] = True
             if not wanted[arrival]:
                 continue
             refit = i64(0)
             for band in range(BAND_COUNT):
-                if counts[band] and (stale[band] or not flagged[band]):
-                    refit |= _measure_band(bands, band, stale[band] != 0, rules[item], out) and G <= band <= I
-                    stale[band], flagged[band] = 0, 1
-            pick_single_epoch(bands.corrected, bands.verdicts, out)
-            _measure_merged(bands, refit != 0, rules[item], unmeasured[0], out)
-            result.history[arrival] = out
-        end = result.curves.starts[item]
+                clean_band(rows, band)
+                if counts[band] and stale[band]:
+                    refit |= _measure_band(rows, band, rules[item], room["sums"][band], out) and G <= band <= I
+                    stale[band] = False
+            _measure_merged(rows, refit != 0, rules[item], room, out)
+            history[arrival] = out
+        end = starts[item]
         for band in range(BAND_COUNT):
-            for k in range(counts[band]):
-                result.curves.points[end] = bands.points[band, k]
+            for point in rows["points"][band, : counts[band]]:
+                points[end] = point
                 end += 1
-        result.curves.starts[item + 1] = end
+        starts[item + 1] = end
+
+
+def _new_room() -> Struct:
+    room = np.zeros(1, _ROOM)
+    room["no_shape"] = UNMEASURED["shape"]
+    return room[0]
+
+
+def load_merged_fits(rules: Rules) -> None:
+    """Compile the half of the fits that `advance` comes to last, or read it from the cache."""
+    room = _new_room()
+    _measure_merged(room["rows"], False, rules[0], room, UNMEASURED.copy()[0])
 
 
 def _is_loaded() -> bool:
@@ -227,14 +260,10 @@ def advance(
     merged = Curves(np.empty(len(stored.points) + len(arrivals.points), POINT), np.zeros_like(stored.starts))
     history = np.zeros(len(wanted), MEASURES)
     changed = np.zeros(len(wanted), bool)
-    # Numba compiles again for read-only arrays, such as those that view bytes.
-    stored = Curves(np.require(stored.points, requirements=("C", "W")), stored.starts)
-    arrivals = Curves(np.require(arrivals.points, requirements=("C", "W")), arrivals.starts)
-    room = (BAND_COUNT, MAX_POINTS)
-    bands = _Bands(np.empty(room, POINT), np.empty(room, POINT), np.empty(room, np.uint8), np.empty(room, np.uint8))
+    stored, arrivals = stored.writable(), arrivals.writable()
     result = Advance(merged, history, changed)
     with contextlib.nullcontext() if _is_loaded() else on_compiling("_advance", _say_compiling):
-        _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, bands, UNMEASURED, result)
+        _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, _new_room(), result)
     return Advance(Curves(merged.points[: merged.starts[-1]], merged.starts), history, changed)
 
 

@@ -7,36 +7,44 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsostream.science.compiled import Array, f32, fast_exp, index, vector_kernel
+from qsostream.science.compiled import (
+    Array,
+    f32,
+    fast_exp,
+    index,
+    scratch,
+    vector_kernel,
+)
 from qsostream.science.redshift import Z_GRID
 
 COARSE_GRID = np.append(Z_GRID[::2], Z_GRID[-1] + 0.02)  # the outputs; the bins between are interpolated
 
 
 @vector_kernel
-def _layer(inputs: Array, weights: Array, biases: Array, floor: float) -> Array:
-    outputs = np.empty((len(inputs), len(biases)), np.float32)
-    active = np.empty(inputs.shape[1], np.uint64)
+def _layer(inputs: Array, weights: Array, biases: Array, floor: float, outputs: Array) -> None:
+    active, values = scratch(inputs.shape[1] + 3, np.uint64), scratch(inputs.shape[1] + 3, np.float32)
+    sums = scratch(len(biases), np.float32)
     for row in range(len(inputs)):
         count = 0
         for j in range(inputs.shape[1]):  # most units are off
-            active[count] = j
+            active[index(count)], values[index(count)] = j, inputs[row, j]
             count += inputs[row, j] != 0
+        for slot in range(count, count + 3):
+            active[slot], values[slot] = 0, 0
         for k in range(index(len(biases))):
-            outputs[row, k] = biases[k]
-        for slot in range(count):
-            j = active[slot]
-            value = inputs[row, j]
+            sums[k] = biases[k]
+        for slot in range(0, count, 4):  # four at a pass, which saves loads and stores
+            a, b, c, d = active[slot], active[slot + 1], active[slot + 2], active[slot + 3]
+            va, vb, vc, vd = values[slot], values[slot + 1], values[slot + 2], values[slot + 3]
             for k in range(index(len(biases))):
-                outputs[row, k] += value * weights[j, k]
+                sums[k] += va * weights[a, k] + vb * weights[b, k] + vc * weights[c, k] + vd * weights[d, k]
         for k in range(index(len(biases))):
-            outputs[row, k] = max(outputs[row, k], floor)
-    return outputs
+            outputs[row, k] = max(sums[k], floor)
 
 
 @vector_kernel
-def _softmax(logits: Array, size: int) -> Array:
-    pdfs = np.empty((len(logits), size), np.float32)
+def _softmax(logits: Array, pdfs: Array) -> None:
+    size = pdfs.shape[1]
     for row in range(len(logits)):
         top, total = logits[row, 0], f32(0)
         for k in range(logits.shape[1]):
@@ -49,7 +57,6 @@ def _softmax(logits: Array, size: int) -> Array:
             total += pdfs[row, k]
         for k in range(size):
             pdfs[row, k] *= f32(1) / total
-    return pdfs
 
 
 @dataclass
@@ -69,8 +76,11 @@ class Network:
     def logits(self, encoded: Array) -> Array:
         values = encoded
         for depth, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True), 1):
-            values = _layer(values, weights, biases, f32(0 if depth < len(self.weights) else -1e30))
+            inputs, values = values, np.empty((len(values), len(biases)), np.float32)
+            _layer(inputs, weights, biases, f32(0 if depth < len(self.weights) else -1e30), values)
         return values
 
     def pdfs(self, features: Array) -> Array:
-        return _softmax(self.logits(self.encode(features)), len(Z_GRID))
+        pdfs = np.empty((len(features), len(Z_GRID)), np.float32)
+        _softmax(self.logits(self.encode(features)), pdfs)
+        return pdfs

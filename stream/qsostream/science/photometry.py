@@ -5,7 +5,18 @@ import math
 import numpy as np
 
 from qsostream.science.cleaning import EXCLUDED, GOOD, PHOTOMETRY_CUTS
-from qsostream.science.compiled import Array, Points, Struct, f32, fast_exp, fast_log, kernel, vector_kernel
+from qsostream.science.compiled import (
+    Array,
+    Points,
+    Struct,
+    f32,
+    fast_exp,
+    fast_log,
+    inner_kernel,
+    kernel,
+    scratch,
+    vector_kernel,
+)
 from qsostream.science.points import BAND_COUNT, MAG_STEPS, NO_MAGNITUDE, R
 
 EXTINCTION = np.array([5.155, 3.793, 2.751, 2.086, 1.479])  # A / E(B-V) in ugriz, Schlegel et al. (1998)
@@ -62,7 +73,7 @@ def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
     return first + follows * by_flux + (1 - follows) * mag / mag_weight, error
 
 
-@kernel
+@inner_kernel
 def mean_flux(band: Points) -> tuple[float, float]:
     """The mean magnitude and its error, for a band in which some fluxes are too low for a magnitude.
 
@@ -87,9 +98,9 @@ def mean_flux(band: Points) -> tuple[float, float]:
 @kernel
 def largest_swing(band: Points, verdicts: Array) -> float:
     """The largest sure change within 100 days, in magnitudes. Outliers count if two in a row agree."""
-    times = np.empty(len(band))
-    brightest = np.empty(len(band))
-    faintest = np.empty(len(band))
+    times = scratch(len(band), np.float64)
+    brightest = scratch(len(band), np.float64)
+    faintest = scratch(len(band), np.float64)
     count, swing, bright, faint = 0, 0.0, -np.inf, np.inf
     oldest = top = bottom = 1  # the window's first pair of points, its brightest and its faintest
     for k in range(len(band)):
@@ -115,7 +126,7 @@ def largest_swing(band: Points, verdicts: Array) -> float:
     return swing
 
 
-@kernel
+@inner_kernel
 def _nearest_good(band: Points, verdicts: Array, time: float) -> int:
     nearest, distance = -1, _SAME_VISIT
     low, high = 0, len(band)
@@ -130,7 +141,7 @@ def _nearest_good(band: Points, verdicts: Array, time: float) -> int:
     return nearest
 
 
-@kernel
+@inner_kernel
 def pick_single_epoch(points: Points, verdicts: Array, measures: Struct) -> None:
     """Set each band's single-epoch magnitude from one visit, drawn by the data's own digest.
 
@@ -143,7 +154,7 @@ def pick_single_epoch(points: Points, verdicts: Array, measures: Struct) -> None
         if measures["good"][anchor] == 0:
             anchor = band
     count, most = measures["stored"][anchor], 0
-    indices = np.empty(BAND_COUNT, np.int64)
+    indices = scratch(BAND_COUNT, np.int64)
     for attempt in range(min(count, _VISITS_TRIED)):
         visit = (np.int64(measures["digest"][anchor] >> np.uint64(32)) + attempt) % count
         found = 0

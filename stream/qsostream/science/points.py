@@ -2,12 +2,18 @@
 
 import numpy as np
 
-from qsostream.science.compiled import Points, Struct, kernel
+from qsostream.science.compiled import (
+    Points,
+    Struct,
+    inner_kernel,
+    kernel,
+)
 
 BANDS = "ugrizy"
 SDSS_BANDS = "ugriz"
 U, G, R, I = range(4)  # noqa: E741
 BAND_COUNT = len(BANDS)
+MAX_POINTS = 1000  # a band keeps its newest points
 
 MAG_STEPS = 1e6  # integer micromagnitudes give back the exact double of a published decimal
 ANGLE_STEPS = 1e4  # for tan Z, and for shifts in arcseconds
@@ -46,7 +52,7 @@ def band_names(bits: int) -> list[str]:
     return [band for number, band in enumerate(BANDS) if bits >> number & 1]
 
 
-@kernel
+@inner_kernel
 def _preferred(new: Struct, old: Struct) -> bool:
     for bits in (_RANKED, NO_MAGNITUDE):
         if new["flags"] & bits != old["flags"] & bits:
@@ -56,7 +62,7 @@ def _preferred(new: Struct, old: Struct) -> bool:
     return bool(new["mag"] < old["mag"])
 
 
-@kernel
+@inner_kernel
 def _reconcile(new: Struct, old: Struct) -> bool:
     """Photometry and astrometry are chosen apart: a forced flux has no position, seeing or verdict of its own."""
     of_the_visit = max(new["flags"] & _VERDICT, old["flags"] & _VERDICT) | (new["flags"] | old["flags"]) & BAD_SEEING
@@ -105,13 +111,13 @@ def insert_point(band: Points, count: int, point: Struct) -> tuple[int, bool]:
     return count, True
 
 
-@kernel
+@inner_kernel
 def _mix(digest: np.uint64, word: np.uint64) -> np.uint64:
     mixed = (digest ^ word) * np.uint64(0x9E3779B97F4A7C15)
     return mixed ^ (mixed >> np.uint64(29))
 
 
-@kernel
+@inner_kernel
 def digest_points(band: Points) -> np.uint64:
     """A 64-bit fingerprint of a band's points. Event ids are made from it, so it must never change."""
     digest = np.uint64(0)

@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.compiled import Array, Pdfs, kernel
+from qsostream.science.compiled import (
+    Array,
+    Pdfs,
+    kernel,
+    scratch,
+)
 
 Z_STEP = 0.02
 Z_GRID = np.round(np.arange(0.11, 5.5, Z_STEP), 2)  # bin centres
@@ -36,7 +41,9 @@ class Relation:
                 observed, means = (
                     np.ascontiguousarray(part[:, known]) for part in (features[rows], self.means[covered])
                 )
-                result[rows] = _gaussian_pdfs(observed, means, np.linalg.inv(factors), covered, len(Z_GRID))
+                pdfs = np.zeros((len(observed), len(Z_GRID)), np.float32)
+                _gaussian_pdfs(observed, means, np.linalg.inv(factors), covered, pdfs)
+                result[rows] = pdfs
         return result
 
     def sigmas_from_mean(self, values: Array, redshifts: Array, weights: Array) -> Array:
@@ -47,14 +54,14 @@ class Relation:
 
 
 @kernel
-def _gaussian_pdfs(features: Array, means: Array, whiteners: Array, bins: Array, size: int) -> Pdfs:
+def _gaussian_pdfs(features: Array, means: Array, whiteners: Array, bins: Array, result: Pdfs) -> None:
     """p(b | x) ∝ det W_b exp(−|W_b (x − μ_b)|² / 2), where W_b is the inverse Cholesky factor of bin b's covariance.
 
     `features` is objects × d, `means` bins × d, and `whiteners` bins × d × d. `bins` indexes Z_GRID.
     """
-    result = np.zeros((len(features), size), np.float32)
-    volumes, values = np.ones(len(bins)), np.empty(len(bins))
+    volumes, values = scratch(len(bins), np.float64), scratch(len(bins), np.float64)
     for b in range(len(bins)):
+        volumes[b] = 1
         for j in range(features.shape[1]):
             volumes[b] *= whiteners[b, j, j]
     for row in range(len(features)):
@@ -72,7 +79,6 @@ def _gaussian_pdfs(features: Array, means: Array, whiteners: Array, bins: Array,
             total += values[b]
         for b in range(len(bins)):
             result[row, bins[b]] = values[b] / total
-    return result
 
 
 def fit_relation(redshifts: Array, features: Array, penalties: Array | float = 0.0) -> Relation:
@@ -127,11 +133,15 @@ class Estimates(NamedTuple):
     probability: Array
 
 
-@kernel
 def main_peaks(pdfs: Pdfs) -> Estimates:
     """Each PDF's mode, and the ends and area of the run of bins round it that lie above the uniform level."""
-    table = np.full((4, len(pdfs)), np.nan)
-    peaks = Estimates(table[0], table[1], table[2], table[3])
+    peaks = Estimates(*np.full((4, len(pdfs)), np.nan))
+    _find_peaks(pdfs, peaks)
+    return peaks
+
+
+@kernel
+def _find_peaks(pdfs: Pdfs, peaks: Estimates) -> None:
     for row in range(len(pdfs)):
         pdf, top = pdfs[row], 0
         for b in range(len(pdf)):
@@ -146,16 +156,21 @@ def main_peaks(pdfs: Pdfs) -> Estimates:
         peaks.best[row], peaks.probability[row] = Z_GRID[top], min(area, 1.0)
         peaks.low[row] = Z_GRID[low] - Z_STEP / 2
         peaks.high[row] = Z_GRID[high] + Z_STEP / 2
-    return peaks
+
+
+def best_estimates(pdfs: Pdfs, level: float) -> Estimates:
+    """The redshift with most probability within 0.1, an interval round it that holds `level`, and that probability."""
+    estimates = Estimates(*np.empty((4, len(pdfs))))
+    _estimate(pdfs, level, estimates)
+    return estimates
 
 
 @kernel
-def best_estimates(pdfs: Pdfs, level: float) -> Estimates:
-    """The redshift with most probability within 0.1, an interval round it that holds `level`, and that probability."""
-    table = np.empty((4, len(pdfs)))
-    estimates = Estimates(table[0], table[1], table[2], table[3])
+def _estimate(pdfs: Pdfs, level: float, estimates: Estimates) -> None:
     size = pdfs.shape[1]
-    total = np.zeros(size + 2 * _WINDOW + 2)  # total[b + _WINDOW + 1] is the probability below bin b
+    total = scratch(size + 2 * _WINDOW + 2, np.float64)  # total[b + _WINDOW + 1] is the probability below bin b
+    for b in range(len(total)):
+        total[b] = 0
     for row in range(len(pdfs)):
         running = 0.0
         for b in range(size + _WINDOW):
@@ -180,13 +195,17 @@ def best_estimates(pdfs: Pdfs, level: float) -> Estimates:
         estimates.low[row] = Z_GRID[low] - Z_STEP / 2
         estimates.high[row] = Z_GRID[high - 1] + Z_STEP / 2
         estimates.probability[row] = min(total[best + 2 * _WINDOW + 2] - total[best + 1], 1.0)
-    return estimates
 
 
-@kernel
 def quantiles(pdfs: Pdfs) -> Array:
     """The redshifts at 2.5%, 7.5%, ... 97.5% of each PDF: twenty equally likely values."""
     result = np.full((len(pdfs), len(_LEVELS)), np.nan)
+    _find_quantiles(pdfs, result)
+    return result
+
+
+@kernel
+def _find_quantiles(pdfs: Pdfs, result: Array) -> None:
     for row in range(len(pdfs)):
         below, found = 0.0, 0
         for b in range(pdfs.shape[1]):
@@ -194,4 +213,3 @@ def quantiles(pdfs: Pdfs) -> Array:
                 result[row, found] = Z_GRID[b] + Z_STEP * ((_LEVELS[found] - below) / pdfs[row, b] - 0.5)
                 found += 1
             below += pdfs[row, b]
-    return result

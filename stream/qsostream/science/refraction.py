@@ -4,8 +4,14 @@ import math
 
 import numpy as np
 
-from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, REFRACTION_CUTS, flag_outliers
-from qsostream.science.compiled import Array, Points, i64, kernel
+from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, REFRACTION_CUTS, judge_points
+from qsostream.science.compiled import (
+    Array,
+    Points,
+    i64,
+    inner_kernel,
+    scratch,
+)
 from qsostream.science.points import ANGLE_STEPS, NO_SHIFT
 
 J2000 = 51544.5  # as an MJD
@@ -49,7 +55,7 @@ def towards_zenith(east: Array, north: Array, parallactic_angle: Array) -> Array
     return east * np.sin(parallactic_angle) + north * np.cos(parallactic_angle)
 
 
-@kernel
+@inner_kernel
 def fit_slope(band: Points, min_top_airmass: float) -> tuple[float, float]:
     """The slope of shift against tan Z through the origin, in arcsec, and its error. NaN if too few points.
 
@@ -62,7 +68,8 @@ def fit_slope(band: Points, min_top_airmass: float) -> tuple[float, float]:
         count += point["shift"] != NO_SHIFT
     if count < MIN_GOOD_POINTS:
         return np.nan, np.nan
-    verdicts = flag_outliers(band, i64(REFRACTION_CUTS))
+    verdicts = scratch(len(band), np.uint8)
+    judge_points(band, i64(REFRACTION_CUTS), -np.inf, verdicts)
     count, top = 0, 0.0
     xx = xy = xxxx = xxxy = xxyy = 0.0
     for k in range(len(band)):

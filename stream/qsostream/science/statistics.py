@@ -2,12 +2,20 @@
 
 import numpy as np
 
-from qsostream.science.compiled import Array, kernel
+from qsostream.science.compiled import (
+    Array,
+    inner_kernel,
+    kernel,
+    scratch,
+)
 
 
 @kernel
-def median(values: Array) -> float:
-    """By quickselect, which reorders the values."""
+def median(sample: Array) -> float:
+    """By quickselect."""
+    values = scratch(len(sample), np.float64)
+    for k in range(len(sample)):
+        values[k] = sample[k]
     middle, low, high = len(values) // 2, 0, len(values) - 1
     while low < high:
         pivot, left, right = values[middle], low, high
@@ -29,6 +37,6 @@ def median(values: Array) -> float:
     return float(below + values[middle]) / 2
 
 
-@kernel
+@inner_kernel
 def middle_of(first: float, second: float, third: float) -> float:
     return max(min(first, second), min(max(first, second), third))

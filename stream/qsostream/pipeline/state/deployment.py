@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 
 from qsostream.errors import QsostreamError, Unavailable, refuse_newer
-from qsostream.model.file import Model, parse_model
+from qsostream.model.file import Model, default_model, parse_model
 from qsostream.pipeline.brokers.interface import REPARTITION, TopicLayout
 from qsostream.pipeline.state.objects import States
 from qsostream.pipeline.state.redis_client import Connection
@@ -133,7 +133,8 @@ class Deployment:
                 content = self._redis.get(self._model_key)
             if content is None:
                 raise Unavailable(f"{self.connection.name} has lost the model; a worker or 'rescore' puts it back")
-            self._model = parse_model(content, f"in {self.connection.name}")
+            is_default = content == default_model().content  # which a worker has read already
+            self._model = default_model() if is_default else parse_model(content, f"in {self.connection.name}")
         return self._model
 
     def surveys(self, settings: Settings | None = None) -> dict[str, Survey]:

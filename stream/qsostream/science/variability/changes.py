@@ -8,7 +8,13 @@ import math
 
 import numpy as np
 
-from qsostream.science.compiled import Array, Struct, i64, kernel
+from qsostream.science.compiled import (
+    Array,
+    Struct,
+    i64,
+    inner_kernel,
+    scratch,
+)
 from qsostream.science.merging import Nights
 from qsostream.science.statistics import median
 
@@ -29,7 +35,7 @@ _LEAST_SCATTER = 0.03  # mag
 _MAD_TO_SIGMA = 1.4826
 
 
-@kernel
+@inner_kernel
 def _depart(nights: Nights, count: int, recent: int, start: float, end: float, least: float, out: Struct) -> None:
     """The last `recent` of the first `count` nights, against those from `start` to `end` days before."""
     times, mags = nights.times, nights.mags
@@ -52,26 +58,25 @@ def _depart(nights: Nights, count: int, recent: int, start: float, end: float, l
         bands |= int(nights.bands[k])
     if max(past_mean - brightest, faintest - past_mean) < _CLOSING * least:  # as is usual, which saves three medians
         return
-    past = mags[first:last].copy()
-    level = median(past)
-    for k in range(len(past)):
-        past[k] = abs(past[k] - level)
-    size = level - median(mags[count - recent : count].copy())
-    scatter = max(_MAD_TO_SIGMA * median(past), error / math.sqrt(recent), _LEAST_SCATTER)
+    level, distances = median(mags[first:last]), scratch(last - first, np.float64)
+    for k in range(last - first):
+        distances[k] = abs(mags[first + k] - level)
+    size = level - median(mags[count - recent : count])
+    scatter = max(_MAD_TO_SIGMA * median(distances), error / math.sqrt(recent), _LEAST_SCATTER)
     onset = count - 1
     while onset > 2 and max((level - mags[onset - 1]) * size, (level - mags[onset - 2]) * size) > size * size / 3:
         onset -= 1
     out["size"], out["sigmas"], out["onset"], out["bands"] = size, abs(size) / scatter, times[onset], bands
 
 
-@kernel
+@inner_kernel
 def measure_departures(nights: Nights, count: int, quick: Struct, slow: Struct) -> None:
     """As they stood after the first `count` nights."""
     _depart(nights, count, i64(_QUICK_NIGHTS), _PAST_DAYS, _RECENT_DAYS, _QUICK_SIZE, quick)
     _depart(nights, count, i64(_SLOW_NIGHTS), np.inf, _PAST_DAYS, _SLOW_SIZE, slow)
 
 
-@kernel
+@inner_kernel
 def _sign_of_episode(sign: int, departure: Struct, least: float) -> int:
     size = departure["size"]
     if abs(size) >= least and departure["sigmas"] >= _SIGMAS:
@@ -79,7 +84,7 @@ def _sign_of_episode(sign: int, departure: Struct, least: float) -> int:
     return sign if sign * size >= _CLOSING * least else 0
 
 
-@kernel
+@inner_kernel
 def follow_episodes(episodes: Struct, quick: Struct, slow: Struct, mjd: float) -> int:
     """Bring `episodes` up to date, and return the kind of one that has just opened, or NO_CHANGE.
 
@@ -100,8 +105,9 @@ def follow_episodes(episodes: Struct, quick: Struct, slow: Struct, mjd: float) -
     return kind
 
 
-@kernel
-def _replay(nights: Nights, episodes: Array, departures: Array, found: Array) -> int:
+@inner_kernel
+def find_changes(nights: Nights, episodes: Array, departures: Array, found: Array) -> int:
+    """Fill `found` with every episode of a whole light curve, and count them. The others are one and two blanks."""
     count = 0
     for night in range(_MIN_PAST_NIGHTS, len(nights.times)):
         measure_departures(nights, night + 1, departures[0], departures[1])
@@ -111,9 +117,3 @@ def _replay(nights: Nights, episodes: Array, departures: Array, found: Array) ->
             found[count]["departure"] = departures[int(kind == STATE_CHANGE)]
             count += 1
     return count
-
-
-def find_changes(nights: Nights) -> Array:
-    """Every episode of a whole light curve, as CHANGE records in order of time."""
-    found = np.zeros(len(nights.times), CHANGE)
-    return found[: _replay(nights, np.zeros(1, EPISODES), np.zeros(2, DEPARTURE), found)]

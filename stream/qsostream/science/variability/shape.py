@@ -9,7 +9,13 @@ import math
 import numpy as np
 
 from qsostream.science.cleaning import EXCLUDED
-from qsostream.science.compiled import Array, Points, Struct, kernel
+from qsostream.science.compiled import (
+    Array,
+    Points,
+    Struct,
+    inner_kernel,
+    scratch,
+)
 from qsostream.science.merging import Nights
 from qsostream.science.points import MAG_STEPS, G, R
 from qsostream.science.statistics import middle_of
@@ -44,7 +50,7 @@ _FAST_DAYS = 30
 _MIN_PAIRS = 3
 
 
-@kernel
+@inner_kernel
 def _measure_steps(nights: Nights, smooth: Array, out: Struct) -> None:
     times, mags = nights.times, nights.mags
     steps = quick_steps = rise = drop = 0.0
@@ -66,7 +72,7 @@ def _measure_steps(nights: Nights, smooth: Array, out: Struct) -> None:
     out["fastest_rise"], out["fastest_drop"], out["crossings"] = rise, drop, crossings
 
 
-@kernel
+@inner_kernel
 def _measure_colours(nights: Nights, out: Struct) -> None:
     n = 0
     g = r = t = gg = rr = gr = tt = tc = 0.0
@@ -90,11 +96,11 @@ def _measure_colours(nights: Nights, out: Struct) -> None:
     out["colour_scatter"] = math.sqrt(colours / n)
 
 
-@kernel
+@inner_kernel
 def measure_shape(nights: Nights, out: Struct) -> None:
     """Set each of SHAPES but `nightly_flicker`, from MIN_NIGHTS nights or more."""
     times, mags, n = nights.times, nights.mags, len(nights.times)
-    smooth = np.empty(n)
+    smooth = scratch(n, np.float64)
     mean = smooth_mean = middle = noise = 0.0
     for k in range(n):
         centre = min(max(k, 1), n - 2)
@@ -132,7 +138,7 @@ def measure_shape(nights: Nights, out: Struct) -> None:
     _measure_colours(nights, out)
 
 
-@kernel
+@inner_kernel
 def nightly_flicker(points: Points, verdicts: Array, counts: Array) -> float:
     """Of the first `counts` points of g and r. NaN without repeated visits."""
     pairs, total = 0, 0.0

@@ -20,81 +20,101 @@ import math
 
 import numpy as np
 
-from qsostream.science.compiled import Array, f32, fast_exp, fast_log, kernel
-from qsostream.science.variability.pairs import YEAR, Prior, amplitude_prior, make_pairs
+from qsostream.science.compiled import (
+    Array,
+    allocating_kernel,
+    f32,
+    fast_exp,
+    fast_log,
+    inner_vector_kernel,
+    scratch,
+)
+from qsostream.science.variability.pairs import ROW, YEAR, Pairs, make_pairs, pairs_in
 from qsostream.science.variability.structure import MAX_GAMMA
 
 _MAX_EPOCHS = 128  # more are thinned: the errors are then set by the baseline, not the count
 _STEEPEST_PROCESS = 0.95  # no stationary increments have γ above 1
+_HALF_A_YEAR, _A_YEAR_AND_A_HALF = np.log([0.5, 1.5], dtype=np.float32)
 _MEDIAN_NOISE = 1.4  # a median wanders this much more than an rms: set by simulation; 1.65 for independent pairs
 
 
-@kernel
-def _power_law(lag: float, amplitude: float, gamma: float) -> float:
-    return float(amplitude**2 * fast_exp(f32(2 * gamma) * fast_log(f32(lag * (1 / YEAR)))))
+@inner_vector_kernel
+def _strength(pairs: Pairs, log_a: float, gamma: float) -> tuple[float, float]:
+    """How many times the fit's variance the process has, and the share of pairs that are near a year.
+
+    The prior is on a median, which lies below the rms, so the process is stronger than the fit says.
+    """
+    log_lag, square, noise, weights = pairs
+    seen = expected = near = f32(0)
+    for k in range(len(log_lag)):
+        signal = fast_exp(f32(2 * log_a) + f32(2 * gamma) * log_lag[k])
+        weight = weights[k] * signal / ((signal + noise[k]) * (signal + noise[k]))
+        seen += weight * (square[k] - noise[k])
+        expected += weight * signal
+        near += weights[k] if (log_lag[k] > _HALF_A_YEAR) & (log_lag[k] < _A_YEAR_AND_A_HALF) else f32(0)
+    return min(max(seen / (expected + 1e-300), 1.0), 3.0), near
 
 
-@kernel
-def _errors(
-    times: Array, mags: Array, errs: Array, amplitude: float, gamma: float, prior: Prior
-) -> tuple[float, float]:
-    n = len(times)
-    process_gamma = min(gamma, _STEEPEST_PROCESS)
-    # Each pair's variance, and the matrices of the two quadratic forms.
-    variance = np.zeros((n, n))
-    by_a = np.zeros((n, n))
-    by_g = np.zeros((n, n))
-    near_pairs, seen, expected = 0, 0.0, 1e-300
-    for j in range(n):
-        for k in range(j):
-            near_pairs += 0.5 * YEAR < times[j] - times[k] < 1.5 * YEAR
-            signal = _power_law(times[j] - times[k], amplitude, process_gamma)
-            noise = errs[j] ** 2 + errs[k] ** 2
-            variance[j, k] = signal
-            weight = signal / (signal + noise) ** 2
-            seen += weight * ((mags[j] - mags[k]) ** 2 - noise)
-            expected += weight * signal
-    # The prior is on a median, which lies below the rms, so the process is stronger than the fit says.
-    strength = min(max(seen / expected, 1.0), 3.0)
+@inner_vector_kernel
+def _fill_row(
+    times: Array, noises: Array, j: int, fit: tuple[float, ...], variance: Array, by_a: Array, by_g: Array
+) -> tuple[float, float, float]:
+    """Row j of D, Q_A and Q_γ, and that row's part of H."""
+    level, slope, process_slope, strength, prior_weight, per_pair = fit
+    aa = ag = gg = f32(0)
+    total_a = total_g = 0.0
+    for k in range(len(times)):
+        lag, noise = f32(abs(times[j] - times[k]) * (1 / YEAR)), noises[j] + noises[k]
+        log_lag = fast_log(max(lag, f32(1e-14)))
+        signal, expected = (
+            fast_exp(level + slope * log_lag),
+            noise + strength * fast_exp(level + process_slope * log_lag),
+        )
+        weight = per_pair * signal / ((signal + noise) * (signal + noise)) if k != j else f32(0)
+        curvature = weight * signal * strength
+        aa, ag, gg = aa + curvature, ag + curvature * log_lag, gg + curvature * log_lag * log_lag
+        on_a = np.float64(weight + (prior_weight / expected if (lag > f32(0.5)) & (lag < f32(1.5)) else f32(0)))
+        on_g = np.float64(weight * log_lag)
+        variance[k], by_a[k], by_g[k] = expected, -on_a, -on_g
+        total_a, total_g = total_a + on_a, total_g + on_g
+    variance[j], by_a[j], by_g[j] = 0, total_a, total_g
+    return aa, ag, gg
+
+
+@inner_vector_kernel
+def _traces(first: Array, second: Array) -> tuple[float, float, float]:
+    va = cross = vg = 0.0
+    for j in range(len(first)):
+        for k in range(len(first)):
+            va += first[j, k] * first[k, j]
+            cross += first[j, k] * second[k, j]
+            vg += second[j, k] * second[k, j]
+    return va / 2, cross / 2, vg / 2
+
+
+@allocating_kernel
+def structure_errors(times: Array, mags: Array, errs: Array, amplitude: float, gamma: float) -> tuple[float, float]:
+    """Standard errors of a fit's A (mag) and γ, from times in days, capped at the ranges of the two."""
+    stride = (len(times) - 1) // _MAX_EPOCHS + 1
+    n = (len(times) - 1) // stride + 1
+    days, values, sigmas = scratch(n, np.float64), scratch(n, np.float64), scratch(n, np.float64)
+    noises, room = scratch(n, np.float32), scratch(4 * ROW, np.float32)
+    for k in range(n):
+        days[k], values[k], sigmas[k] = times[k * stride], mags[k * stride], errs[k * stride]
+        noises[k] = sigmas[k] * sigmas[k]
+    count, prior = make_pairs(days, values, sigmas, room)
+    log_a, process_gamma = math.log(amplitude), min(gamma, _STEEPEST_PROCESS)
+    strength, near = _strength(pairs_in(room, count), log_a, process_gamma)
     pull = 2 * prior.weight * amplitude  # how the prior's gradient in ln A follows its centre
+    prior_weight = _MEDIAN_NOISE * pull * prior.centre / max(2 * near * count, 1.0)
+    fit = f32(2 * log_a), f32(2 * gamma), f32(2 * process_gamma), f32(strength), f32(prior_weight), f32(2 / count)
+    variance, by_a, by_g = np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
     aa, ag, gg = pull * amplitude, 0.0, 0.0
     for j in range(n):
-        for k in range(j):
-            lag, noise = times[j] - times[k], errs[j] ** 2 + errs[k] ** 2
-            log_lag = fast_log(f32(lag * (1 / YEAR)))
-            signal = variance[j, k] if gamma == process_gamma else _power_law(lag, amplitude, gamma)
-            variance[j, k] = variance[k, j] = noise + strength * variance[j, k]
-            weight = 4 * signal / (n * (n - 1) * (signal + noise) ** 2)
-            curvature = 2 * weight * signal * strength
-            aa += curvature
-            ag += curvature * log_lag
-            gg += curvature * log_lag**2
-            by_g[j, k] = by_g[k, j] = -weight * log_lag
-            if 0.5 * YEAR < lag < 1.5 * YEAR:
-                weight += _MEDIAN_NOISE * pull * prior.centre / (2 * near_pairs * variance[j, k])
-            by_a[j, k] = by_a[k, j] = -weight
-    for j in range(n):
-        total_a = total_g = 0.0
-        for k in range(n):
-            total_a += by_a[j, k]
-            total_g += by_g[j, k]
-        by_a[j, j], by_g[j, j] = -total_a, -total_g
-    first, second = np.dot(by_a, variance), np.dot(by_g, variance)
-    va = cross = vg = 0.0
-    for j in range(n):
-        for k in range(n):
-            va += first[j, k] * first[k, j] / 2
-            cross += first[j, k] * second[k, j] / 2
-            vg += second[j, k] * second[k, j] / 2
+        parts = _fill_row(days, noises, j, fit, variance[j], by_a[j], by_g[j])
+        aa, ag, gg = aa + parts[0], ag + parts[1], gg + parts[2]
+    va, cross, vg = _traces(np.dot(by_a, variance), np.dot(by_g, variance))
     determinant = max(aa * gg - ag * ag, 1e-300)
     log_error = math.sqrt(max(gg * gg * va - 2 * gg * ag * cross + ag * ag * vg, 0.0)) / determinant
     gamma_error = math.sqrt(max(ag * ag * va - 2 * aa * ag * cross + aa * aa * vg, 0.0)) / determinant
     return min(amplitude * log_error, 5.0), min(gamma_error, MAX_GAMMA)
-
-
-@kernel
-def structure_errors(times: Array, mags: Array, errs: Array, amplitude: float, gamma: float) -> tuple[float, float]:
-    """Standard errors of a fit's A (mag) and γ, from times in days, capped at the ranges of the two."""
-    prior = amplitude_prior(make_pairs(times, mags, errs).yearly_change)
-    stride = (len(times) - 1) // _MAX_EPOCHS + 1
-    return _errors(times[::stride], mags[::stride], errs[::stride], amplitude, gamma, prior)
