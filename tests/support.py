@@ -21,6 +21,8 @@ from qsostream.results.catalog import catalog_rows, flag_neighbours
 from qsostream.science.curves import Curves
 from qsostream.science.measures import measure
 from qsostream.science.points import NO_SHIFT, POINT
+from qsostream.science.variability.lag_sums import LAG_SUMS
+from qsostream.science.variability.structure import fit_structure
 from qsostream.surveys.inputs import read_inputs
 from qsostream.surveys.profile import load_survey
 from servers import QSOSTREAM
@@ -46,6 +48,11 @@ def cli(*arguments, status=0, **options):
 def one_line_error(*arguments, status=1, **options):
     (line,) = cli(*arguments, status=status, **options).stderr.splitlines()
     return line
+
+
+def fit(times, mags, errs):
+    """A and gamma, from nothing."""
+    return fit_structure(times, mags, errs, np.zeros(1, LAG_SUMS)[0])
 
 
 def random_walk(rng, times, sigma=0.2, tau=300):

@@ -29,6 +29,7 @@ from qsostream.training.stages import RECIPES, train_stage
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import reference
+from qsostream.science.variability.lag_sums import LAG_SUMS
 from qsostream.simulation.population import Population
 from qsostream.simulation.simulator import STAR
 from qsostream.surveys.layouts.shared import QUASAR
@@ -94,7 +95,12 @@ def baseline(objects: LightCurves) -> float:
 def kernels(objects: LightCurves, eztao_python: Path | None) -> Iterator[tuple[str, float, float]]:
     """Name, our microseconds and the peer's."""
     curves = [c for k in range(1000) for c in bands_of(objects.curves.run(k)) if 55 <= len(c[0]) <= 65][:200]
-    yield "fit, 60 epochs, against SciPy's Powell", each(lambda c: fit_structure(*c), curves, 20), each(powell, curves)
+    sums = np.zeros(1, LAG_SUMS)[0]
+    yield (
+        "fit, 60 epochs, against SciPy's Powell",
+        each(lambda c: fit_structure(*c, sums), curves, 20),
+        each(powell, curves),
+    )
     points, queries = paper_sized_set()
     ours = each(Density(points, np.full(8, BANDWIDTH)).log_density, [queries], 5) / len(queries)
     for tolerance in (0, TOLERANCE):

@@ -2,14 +2,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import minimize
 from scipy.stats import skew
 
+import reference
 from qsostream.science.cleaning import GOOD
+from qsostream.science.curves import Curves
+from qsostream.science.measures import UNMEASURED, advance, measure
 from qsostream.science.photometry import largest_swing
 from qsostream.science.points import G
 from qsostream.science.seeing import remove_seeing_trend
 from qsostream.science.statistics import median
-from qsostream.science.variability.structure import fit_structure
+from qsostream.surveys.profile import load_survey
 from support import Memory, assert_same_catalog, measured, points, random_walk, visits, ztf_quasar
 
 
@@ -48,7 +52,8 @@ def test_a_long_bands_fit_is_near_that_of_all_its_points():
     times = np.sort(54_000 + 2000 * rng.random(299))
     mags = np.round(19 + random_walk(rng, times, 0.15) + rng.normal(0, 0.03, 299), 3)
     found = measured(points(times, mags))
-    amplitude, gamma = fit_structure(times, mags, np.full(299, 0.03))
+    value = reference.objective(times, mags, np.full(299, 0.03))
+    amplitude, gamma = minimize(lambda guess: value(*guess), [0.1, 0.4], method="Nelder-Mead").x
     assert found["fitted"][G] < found["good"][G] == 299
     assert found["A"][G] == pytest.approx(amplitude, rel=0.02)
     assert found["gamma"][G] == pytest.approx(gamma, abs=0.02)
@@ -58,6 +63,21 @@ def test_a_long_light_curve_is_measured_the_same_in_any_order():
     records = visits("a", *ztf_quasar(days=1390))
     shuffled = [records[k] for k in np.random.default_rng(0).permutation(len(records))]
     assert_same_catalog(Memory(shuffled, 7).catalog(), Memory(records, catch_up=True).catalog())
+
+
+@pytest.mark.parametrize("days", [3, 300, 3000])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_measures_kept_current_are_those_made_from_nothing(days, shuffled):
+    """With outliers, and past the most points that a band keeps."""
+    rng, rules = np.random.default_rng(days), load_survey("sdss").rules
+    times = np.sort(54_000 + days * rng.random(1100))
+    curve = points(times, 19 + random_walk(rng, times) + 0.12 * rng.standard_t(3, 1100).clip(-9, 9))
+    curve = curve[rng.permutation(1100)] if shuffled else curve
+    nothing, singly = Curves(curve[:0], np.array([0, 0])), Curves(curve, np.arange(1101))
+    history = advance(nothing, UNMEASURED.copy(), rules, singly, np.array([0, 1100]), np.ones(1100, bool)).history
+    for count in (12, 149, 153, 420, 1000, 1001, 1100):
+        at_once = measure(Curves(curve[:count], np.array([0, count])), rules).history
+        assert history[count - 1].tobytes() == at_once.tobytes()
 
 
 @pytest.mark.parametrize("slope", [0, -0.3])

@@ -18,6 +18,7 @@ from qsostream.cli.terminal import (
     print_facts,
     steps,
 )
+from qsostream.process import prepare_workers
 
 if TYPE_CHECKING:
     from qsostream.pipeline.brokers.interface import Broker
@@ -26,9 +27,11 @@ if TYPE_CHECKING:
     from qsostream.pipeline.state.deployment import Deployment
     from qsostream.pipeline.worker import WorkerOptions
     from qsostream.results.run_folder import RunFolder
+    from qsostream.surveys.context import SkyContext
     from qsostream.surveys.external import ExternalTables
+    from qsostream.surveys.timeline import Timeline
 
-_LARGEST_BATCH = 4000
+_LARGEST_BATCH = 8000
 
 
 @dataclasses.dataclass
@@ -38,26 +41,25 @@ class _Run:
     deployment: "Deployment"
     progress: Steps
 
-    def replay(
-        self,
-        inputs: tuple[Path, ...],
-        reading: options.Reading,
-        external: "ExternalTables",
-        speed: float | None,
-        pool: "WorkerPool",
-    ) -> None:
-        """The count of messages sent is committed with them, so an interrupted replay goes on where it was."""
+    def read(self, inputs: tuple[Path, ...], reading: options.Reading) -> tuple["Timeline", str]:
+        """With the digest by which this input is known again."""
         from qsostream.formats.tally import Tally
-        from qsostream.pipeline.messages import encode_detections
-        from qsostream.pipeline.replay import stream
-        from qsostream.pipeline.topics import DETECTIONS
         from qsostream.results.run_folder import input_digest
 
         digest = input_digest(inputs, reading.fingerprint())
-        context = reading.context(external)
         with self.folder.rejections(digest) as ledger:
             timeline = reading.read(inputs, self.progress, Tally(ledger), self.folder.joined())
         self.folder.record(digest, inputs, timeline)
+        return timeline, digest
+
+    def replay(
+        self, timeline: "Timeline", digest: str, context: "SkyContext | None", speed: float | None, pool: "WorkerPool"
+    ) -> None:
+        """The count of messages sent is committed with them, so an interrupted replay goes on where it was."""
+        from qsostream.pipeline.messages import encode_detections
+        from qsostream.pipeline.replay import stream
+        from qsostream.pipeline.topics import DETECTIONS
+
         publisher = self.broker.publisher(f"replay.{digest}", 0)
         self.progress.begin("Replaying", timeline.measurement_count)
         for detections in stream(timeline, speed, context, skip=publisher.committed or 0):
@@ -117,6 +119,7 @@ def run_pipeline(
     external: "ExternalTables",
     speed: float | None = None,
 ) -> None:
+    prepare_workers()
     from qsostream.formats.sources import list_files
     from qsostream.pipeline.editions import keep_model
     from qsostream.pipeline.pool import request_rescores, start_workers
@@ -137,11 +140,13 @@ def run_pipeline(
                 deployment.activate(settings.model)
                 keep_model(run.broker, deployment, settings.model)
                 request_rescores(run.broker, deployment)
+            context = reading.context(external)
+            timeline, digest = run.read(inputs, reading)
             count = min(workers or min(os.cpu_count() or 1, 4), run.broker.layout().partitions)
             with start_workers(
                 count, endpoints, dataclasses.replace(settings, model=None, largest_batch=_LARGEST_BATCH)
             ) as pool:
-                run.replay(inputs, reading, external, speed, pool)
+                run.replay(timeline, digest, context, speed, pool)
                 run.work(pool)
             summary = run.export(external)
     print(f"Finished in {time.monotonic() - started:.0f} s.")

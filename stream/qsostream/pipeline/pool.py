@@ -1,14 +1,12 @@
 """Worker processes that a command starts for itself, and that stop when it does, however it ends."""
 
+import contextlib
 import dataclasses
-import gc
-import multiprocessing
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -19,7 +17,7 @@ from qsostream.pipeline.messages import rescore_requests
 from qsostream.pipeline.state.deployment import Deployment
 from qsostream.pipeline.topics import DETECTIONS
 from qsostream.pipeline.worker import Worker, WorkerOptions, has_reached
-from qsostream.process import tune_process
+from qsostream.process import prepare_workers
 
 _PATIENCE = 60  # seconds for which a server may be away before the command gives up
 _REQUESTS_AT_ONCE = 50_000
@@ -27,26 +25,29 @@ _REQUESTS_AT_ONCE = 50_000
 
 def _work(endpoints: Endpoints, options: WorkerOptions, parent: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent decides
-    tune_process()
     try:
         with endpoints.open_deployment() as deployment:
             worker = Worker(endpoints.open_broker(), deployment, options)
+            parent.send("")
+            if parent.recv() is None:
+                return
 
             def stop_with_parent() -> None:
-                parent.poll(None)
-                if os.getppid() != multiprocessing.parent_process().pid:  # type: ignore[union-attr]
-                    os._exit(1)  # killed, and a new run may be about to start
+                try:
+                    parent.recv()
+                except (EOFError, OSError):
+                    os._exit(1)  # it was killed, and a new run may be about to start
                 worker.stopping.set()
 
             threading.Thread(target=stop_with_parent, daemon=True).start()
             worker.run()
-    except (QsostreamError, OSError) as error:
-        if not parent.poll():
+    except (QsostreamError, OSError, EOFError) as error:
+        with contextlib.suppress(OSError):
             parent.send(str(error))
-    gc.freeze()  # for a quick exit
 
 
 def _failure_of(process: Any, pipe: Connection) -> str:
+    """Nothing, from a worker that is ready."""
     try:
         return str(pipe.recv())
     except (EOFError, OSError):
@@ -88,9 +89,9 @@ def _numbered(endpoints: Endpoints, number: int) -> Endpoints:
     return dataclasses.replace(endpoints, kafka_options=options)
 
 
-@contextmanager
+@contextlib.contextmanager
 def start_workers(count: int, endpoints: Endpoints, options: WorkerOptions) -> Iterator[WorkerPool]:
-    context, members = multiprocessing.get_context("spawn"), []
+    context, members = prepare_workers(), []
     try:
         for number in range(count):
             ours, theirs = context.Pipe()
@@ -98,13 +99,21 @@ def start_workers(count: int, endpoints: Endpoints, options: WorkerOptions) -> I
             process.start()
             theirs.close()
             members.append((process, ours))
+        # They start together, or the first would take every partition and then be fenced.
+        for process, pipe in members:
+            if failure := _failure_of(process, pipe):
+                raise QsostreamError(failure)
+        for _, pipe in members:
+            pipe.send("go")
         yield WorkerPool(members)
     finally:
         for _, pipe in members:
-            pipe.close()
-        for process, _ in members:
+            with contextlib.suppress(OSError):  # it has stopped already
+                pipe.send(None)
+        for process, pipe in members:
             process.join(15)
             process.kill()  # safe at any moment, by the design of the commits
+            pipe.close()
 
 
 def request_rescores(broker: Broker, deployment: Deployment) -> int:

@@ -7,7 +7,6 @@ import numpy as np
 
 from qsostream.errors import QsostreamError
 from qsostream.pipeline.brokers.interface import Broker
-from qsostream.pipeline.brokers.kafka import KafkaBroker
 from qsostream.pipeline.messages import encode_detections
 from qsostream.pipeline.topics import DEFAULT_PARTITIONS, DETECTIONS, TOPICS
 from qsostream.surveys.alerts.rubin_rehearsal import RubinAlertWriter
@@ -67,6 +66,8 @@ def detections_sender(broker: Broker, partitions: int | None) -> Sender:
 
 
 def rubin_sender(broker: Broker, topic: str, partitions: int | None, schemas: AlertSchemas) -> Sender:
+    from qsostream.pipeline.brokers.kafka import KafkaBroker  # slow to load, and of no use to a folder
+
     if not isinstance(broker, KafkaBroker) or topic in TOPICS:
         raise QsostreamError("Rubin-format alerts need a Kafka broker, and a topic of their own")
     writer = RubinAlertWriter(schemas)

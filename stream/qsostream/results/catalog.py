@@ -21,7 +21,8 @@ from qsostream.science import cuts
 from qsostream.science.cleaning import MIN_GOOD_POINTS
 from qsostream.science.compiled import Array
 from qsostream.science.details import band_details, changes_of
-from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, BANDS, CONDEMNED, HIGH_AIRMASS, SDSS_BANDS
+from qsostream.science.measures import UNMEASURED
+from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, BANDS, CONDEMNED, HIGH_AIRMASS, POINT, SDSS_BANDS
 from qsostream.science.redshift import main_peaks, quantiles
 from qsostream.science.sky import have_neighbours
 from qsostream.science.variability.changes import CHANGE
@@ -219,6 +220,7 @@ def load_kernels(model: Model) -> None:
     stage.densities[0].log_density(stage.quasars[:1].astype(float))
     catalog_rows(States.unpack([], []), model, built_in_surveys())
     quantiles(np.zeros((0, 1), np.float32))
+    changes_of(np.empty(0, POINT), UNMEASURED.copy()[0], 0.0)
 
 
 def build_catalog(

@@ -1,32 +1,43 @@
-"""Compiles the kernels on two cores, the first time that they are needed."""
+"""Compiles the kernels on two cores, the first time that they are needed.
+
+The two processes share Numba's cache. The helper begins with the fits that its parent will want last.
+"""
 
 import contextlib
+import gc
 import subprocess
 import sys
 from collections.abc import Iterator
 
-from qsostream.model.file import default_model
-from qsostream.results.catalog import load_kernels
 from qsostream.science.compiled import on_compiling
+from qsostream.science.measures import load_merged_fits
 
 
 @contextlib.contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """If the fits must be compiled within this block, a second process puts the other kernels in the cache."""
-    helpers: list[subprocess.Popen[bytes]] = []
+    """If the fits must be compiled within this block, a second process puts other kernels in the cache."""
+    with contextlib.ExitStack() as stack:
 
-    def start() -> None:
-        quiet = subprocess.DEVNULL  # if it fails, they are compiled here
-        helpers.append(subprocess.Popen([sys.executable, "-P", "-m", __name__], stdout=quiet, stderr=quiet))
+        def start() -> None:
+            quiet = subprocess.DEVNULL  # if it fails, they are compiled here
+            command = [sys.executable, "-P", "-m", __name__]
+            stack.callback(stack.enter_context(subprocess.Popen(command, stdout=quiet, stderr=quiet)).kill)
+            if gc.isenabled():  # it would take a tenth of the time
+                gc.disable()
+                stack.callback(gc.enable)
 
-    try:
         with on_compiling("_advance", start):
             yield
-    finally:
-        for helper in helpers:
-            helper.kill()
-            helper.wait()
+
+
+def _help() -> None:
+    gc.disable()
+    load_merged_fits()
+    from qsostream.model.file import default_model
+    from qsostream.results.catalog import load_kernels
+
+    load_kernels(default_model())
 
 
 if __name__ == "__main__":
-    load_kernels(default_model())
+    _help()

@@ -23,7 +23,7 @@ class Curves(NamedTuple):
 
     def writable(self) -> "Curves":
         """Numba compiles again for read-only arrays, such as those that view bytes."""
-        return Curves(np.require(self.points, requirements="CW"), self.starts)
+        return Curves(np.require(self.points, requirements=("C", "W")), self.starts)
 
     def take(self, runs: Array) -> "Curves":
         indices, starts = take_runs(self.starts, runs)

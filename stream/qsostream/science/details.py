@@ -78,4 +78,6 @@ def _changes(
 def changes_of(points: Points, measures: Struct, noon: float) -> Array:
     """Every flare, fade and change of state in one object's light curve, as CHANGE records in order of time."""
     found, blanks = np.zeros(len(points), CHANGE), (np.zeros(1, EPISODES), np.zeros(2, DEPARTURE))
-    return found[: _changes(np.require(points, requirements="CW"), measures, noon, np.empty(1, ROWS)[0], blanks, found)]
+    return found[
+        : _changes(np.require(points, requirements=("C", "W")), measures, noon, np.empty(1, ROWS)[0], blanks, found)
+    ]

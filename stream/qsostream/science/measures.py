@@ -230,10 +230,10 @@ def _new_room() -> Struct:
     return room[0]
 
 
-def load_merged_fits(rules: Rules) -> None:
+def load_merged_fits() -> None:
     """Compile the half of the fits that `advance` comes to last, or read it from the cache."""
     room = _new_room()
-    _measure_merged(room["rows"], False, rules[0], room, UNMEASURED.copy()[0])
+    _measure_merged(room["rows"], False, np.zeros(1, RULES)[0], room, UNMEASURED.copy()[0])
 
 
 def _is_loaded() -> bool:

@@ -132,18 +132,25 @@ def to_points(detections: Detections, surveys: dict[str, Survey]) -> Curves:
     """Each message's usable measurements as light-curve points, judged by their survey's cuts."""
     kept = detections.measurements.where(is_usable(detections.measurements.points))
     points, owners = np.empty(len(kept.points), POINT), kept.owners
-    names = np.array(detections.surveys)
+    names, opaque = np.array(detections.surveys), (np.void, POINT.itemsize)  # copied whole, not field by field
     for name in set(detections.surveys):
         members = (names == name)[owners]
         ra = detections.headers["ra"][owners[members]]
         dec = detections.headers["dec"][owners[members]]
-        np.place(points, members, _survey_points(kept.points.compress(members), ra, dec, surveys[name]))
+        points.view(opaque)[members] = _survey_points(kept.points.compress(members), ra, dec, surveys[name]).view(
+            opaque
+        )
     return Curves(points, kept.starts)
 
 
 def _survey_points(measured: Measurements, ra: Array, dec: Array, survey: Survey) -> Array:
-    airmass, angle = zenith_geometry(measured["mjd"], ra, dec, survey.longitude, survey.latitude)
     given = (measured["airmass"] >= 1) & np.isfinite(measured["airmass"])
+    # The comparison is false for NaN, and for sentinels such as -9999.
+    placed = (measured["band"] <= G) & (np.hypot(measured["offset_ra"], measured["offset_dec"]) < 3)
+    (airmass, angle), rows = np.ones((2, len(measured))), placed | ~given
+    airmass[rows], angle[rows] = zenith_geometry(
+        measured["mjd"][rows], ra[rows], dec[rows], survey.longitude, survey.latitude
+    )
     too_low = np.where(given, measured["airmass"] >= np.float32(survey.max_airmass), airmass >= survey.max_airmass)
     too_low &= given | (measured["mjd"] % 1 != 0)  # a whole day does not say how high the object stood
     airmass = np.where(given, measured["airmass"], airmass)
@@ -170,8 +177,6 @@ def _survey_points(measured: Measurements, ra: Array, dec: Array, survey: Survey
     )
     points["tan_z"] = np.minimum(np.rint(np.sqrt(airmass**2 - 1) * ANGLE_STEPS), 65535)
     points["shift"] = NO_SHIFT
-    # The comparison is false for NaN, and for sentinels such as -9999.
-    placed = (measured["band"] <= G) & (np.hypot(measured["offset_ra"], measured["offset_dec"]) < 3)
     shifts = towards_zenith(measured["offset_ra"][placed], measured["offset_dec"][placed], angle[placed])
     points["shift"][placed] = np.rint(shifts * ANGLE_STEPS)
     return points

@@ -29,7 +29,7 @@ from qsostream.science.compiled import (
     inner_vector_kernel,
     scratch,
 )
-from qsostream.science.variability.pairs import ROW, YEAR, Pairs, make_pairs, pairs_in
+from qsostream.science.variability.pairs import ROW, YEAR, Pairs, make_pairs, padded, pairs_in
 from qsostream.science.variability.structure import MAX_GAMMA
 
 _MAX_EPOCHS = 128  # more are thinned: the errors are then set by the baseline, not the count
@@ -57,27 +57,28 @@ def _strength(pairs: Pairs, log_a: float, gamma: float) -> tuple[float, float]:
 
 @inner_vector_kernel
 def _fill_row(
-    times: Array, noises: Array, j: int, fit: tuple[float, ...], variance: Array, by_a: Array, by_g: Array
+    times: Array, noises: Array, j: int, n: int, fit: tuple[float, ...], variance: Array, by_a: Array, by_g: Array
 ) -> tuple[float, float, float]:
-    """Row j of D, Q_A and Q_γ, and that row's part of H."""
+    """Row j of D, Q_A and Q_γ, with 0 in the padding beyond n, and that row's part of H."""
     level, slope, process_slope, strength, prior_weight, per_pair = fit
-    aa = ag = gg = f32(0)
-    total_a = total_g = 0.0
+    aa = ag = gg = total_a = total_g = f32(0)
+    time, own_noise = times[j], noises[j]
     for k in range(len(times)):
-        lag, noise = f32(abs(times[j] - times[k]) * (1 / YEAR)), noises[j] + noises[k]
+        lag, noise = f32(abs(time - times[k]) * (1 / YEAR)), own_noise + noises[k]
+        is_pair = f32(1) if (k != j) & (k < n) else f32(0)
         log_lag = fast_log(max(lag, f32(1e-14)))
         signal, expected = (
             fast_exp(level + slope * log_lag),
             noise + strength * fast_exp(level + process_slope * log_lag),
         )
-        weight = per_pair * signal / ((signal + noise) * (signal + noise)) if k != j else f32(0)
+        weight = is_pair * per_pair * signal / ((signal + noise) * (signal + noise))
         curvature = weight * signal * strength
         aa, ag, gg = aa + curvature, ag + curvature * log_lag, gg + curvature * log_lag * log_lag
-        on_a = np.float64(weight + (prior_weight / expected if (lag > f32(0.5)) & (lag < f32(1.5)) else f32(0)))
-        on_g = np.float64(weight * log_lag)
-        variance[k], by_a[k], by_g[k] = expected, -on_a, -on_g
+        on_a = weight + (is_pair if (lag > f32(0.5)) & (lag < f32(1.5)) else f32(0)) * prior_weight / expected
+        on_g = weight * log_lag
+        variance[k], by_a[k], by_g[k] = is_pair * expected, -on_a, -on_g
         total_a, total_g = total_a + on_a, total_g + on_g
-    variance[j], by_a[j], by_g[j] = 0, total_a, total_g
+    by_a[j], by_g[j] = total_a, total_g
     return aa, ag, gg
 
 
@@ -97,23 +98,29 @@ def structure_errors(times: Array, mags: Array, errs: Array, amplitude: float, g
     """Standard errors of a fit's A (mag) and γ, from times in days, capped at the ranges of the two."""
     stride = (len(times) - 1) // _MAX_EPOCHS + 1
     n = (len(times) - 1) // stride + 1
-    days, values, sigmas = scratch(n, np.float64), scratch(n, np.float64), scratch(n, np.float64)
-    noises, room = scratch(n, np.float32), scratch(4 * ROW, np.float32)
-    for k in range(n):
-        days[k], values[k], sigmas[k] = times[k * stride], mags[k * stride], errs[k * stride]
+    size = padded(n)
+    days, values, sigmas = scratch(size, np.float64), scratch(size, np.float64), scratch(size, np.float64)
+    noises, room = scratch(size, np.float32), scratch(4 * ROW, np.float32)
+    for k in range(size):
+        at = min(k, n - 1) * stride
+        days[k], values[k], sigmas[k] = times[at], mags[at], errs[at]
         noises[k] = sigmas[k] * sigmas[k]
-    count, prior = make_pairs(days, values, sigmas, room)
+    count, prior = make_pairs(days[:n], values, sigmas, room)
     log_a, process_gamma = math.log(amplitude), min(gamma, _STEEPEST_PROCESS)
     strength, near = _strength(pairs_in(room, count), log_a, process_gamma)
     pull = 2 * prior.weight * amplitude  # how the prior's gradient in ln A follows its centre
     prior_weight = _MEDIAN_NOISE * pull * prior.centre / max(2 * near * count, 1.0)
     fit = f32(2 * log_a), f32(2 * gamma), f32(2 * process_gamma), f32(strength), f32(prior_weight), f32(2 / count)
-    variance, by_a, by_g = np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
+    variance, forms = np.empty((size, size), np.float32), np.empty((2 * n, size), np.float32)
     aa, ag, gg = pull * amplitude, 0.0, 0.0
     for j in range(n):
-        parts = _fill_row(days, noises, j, fit, variance[j], by_a[j], by_g[j])
+        parts = _fill_row(days, noises, j, n, fit, variance[j], forms[j], forms[n + j])
         aa, ag, gg = aa + parts[0], ag + parts[1], gg + parts[2]
-    va, cross, vg = _traces(np.dot(by_a, variance), np.dot(by_g, variance))
+    for j in range(n, size):
+        for k in range(size):
+            variance[j, k] = 0
+    products = np.dot(forms, variance)
+    va, cross, vg = _traces(products[:n], products[n:])
     determinant = max(aa * gg - ag * ag, 1e-300)
     log_error = math.sqrt(max(gg * gg * va - 2 * gg * ag * cross + ag * ag * vg, 0.0)) / determinant
     gamma_error = math.sqrt(max(ag * ag * va - 2 * aa * ag * cross + aa * aa * vg, 0.0)) / determinant
