@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNELS := $(shell grep -rl 'kernel$$' stream --include='*.py')
+KERNELS := $(shell grep -rl 'kernel$$' stream --include='*.py') stream/qsostream/science/linking.py
 
 .PHONY: demo test lint model clean
 

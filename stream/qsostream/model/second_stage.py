@@ -41,6 +41,5 @@ class SecondStage:
         trust = np.minimum(quantities["epochs"] / _ONE_BAND_EPOCHS, quantities["baseline"] / _ONE_BAND_DAYS).clip(0, 1)
         log_ratio = quasar - top - np.log(total) - self.trained_log_odds
         trust[quantities["band_count"] > 1] = 1
-        return trust * log_ratio + (1 - trust) * min(_ONE_BAND_ODDS - prior_odds, 0), np.transpose(shares) / total[
-            :, None
-        ]
+        leaning = min(_ONE_BAND_ODDS - prior_odds, 0)
+        return trust * log_ratio + (1 - trust) * leaning, np.transpose(shares) / total[:, None]

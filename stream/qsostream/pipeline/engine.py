@@ -15,7 +15,6 @@ from qsostream.science.compiled import (
     Headers,
     Struct,
     Summaries,
-    inner_kernel,
     kernel,
 )
 from qsostream.science.curves import run_starts
@@ -36,7 +35,7 @@ class Result:
     refusals: dict[int, str]  # reasons, by place among the messages
 
 
-@inner_kernel
+@kernel
 def _take_context(summary: Struct, header: Struct) -> bool:
     changed = False
     if header["parallax_sigmas"] > summary["parallax_sigmas"]:

@@ -215,12 +215,14 @@ def joined_pages(parts: list[Catalog]) -> Catalog:
 
 
 def load_kernels(model: Model) -> None:
-    """Compile the kernels of a catalog, or read them from the cache, ahead of need."""
-    stage = model.classifier.stages[-1]
-    stage.densities[0].log_density(stage.quasars[:1].astype(float))
-    catalog_rows(States.unpack([], []), model, built_in_surveys())
-    quantiles(np.zeros((0, 1), np.float32))
+    """Compile the kernels of a catalog, or read them from the cache, ahead of need: the last needed first."""
+    nothing, surveys, stage = States.unpack([], []), built_in_surveys(), model.classifier.stages[-1]
     changes_of(np.empty(0, POINT), UNMEASURED.copy()[0], 0.0)
+    _photometry(nothing, surveys["sdss"])
+    stage.densities[0].log_density(stage.quasars[:1].astype(float))
+    main_peaks(np.zeros((0, 1), np.float32))
+    quantiles(np.zeros((0, 1), np.float32))
+    catalog_rows(nothing, model, surveys)
 
 
 def build_catalog(

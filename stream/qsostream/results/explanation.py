@@ -1,5 +1,6 @@
 """One object: its verdict in words, or exactly why it has none."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -70,10 +71,16 @@ class Explanation:
         self.state = self.state.measured(self.surveys)
         catalog = catalog_rows(self.state, self.model, self.surveys)
         self.row: dict[str, Any] = {name: values[0] for name, values in catalog.items()}
-        self.bands = flagged_bands(self.state.curves.points)
         self.survey = self.surveys[self.row["survey"]]
         self.model = self.model.for_survey(self.survey.name)
-        self.changes = changes_in(self.state, 0, self.survey)[: self.row["n_changes"]]
+
+    @functools.cached_property
+    def bands(self) -> dict[str, tuple[Array, Array]]:
+        return flagged_bands(self.state.curves.points)
+
+    @functools.cached_property
+    def changes(self) -> Array:
+        return changes_in(self.state, 0, self.survey)[: self.row["n_changes"]]
 
     def _why_unscored(self) -> str:
         if self.row["unscored"] == HORIZON_FLAG:

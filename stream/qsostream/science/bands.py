@@ -7,8 +7,8 @@ from qsostream.science.compiled import (
     Points,
     Struct,
     i64,
-    inner_kernel,
     kernel,
+    shared_kernel,
 )
 from qsostream.science.points import BAND_COUNT, MAX_POINTS, POINT, insert_point
 from qsostream.science.seeing import remove_seeing_trend
@@ -38,7 +38,7 @@ def lay_out(points: Points, rows: Struct) -> None:
         counts[band] += 1
 
 
-@inner_kernel
+@kernel
 def add_point(point: Struct, rows: Struct) -> bool:
     """Returns whether anything changed."""
     band, counts, since = point["band"], rows["counts"], rows["changed_since"]
@@ -49,7 +49,7 @@ def add_point(point: Struct, rows: Struct) -> bool:
     return changed
 
 
-@kernel
+@shared_kernel
 def clean_band(rows: Struct, band: int) -> None:
     """Bring a band's corrected points and verdicts up to date."""
     since, slopes = rows["changed_since"][band], rows["seeing_slopes"]

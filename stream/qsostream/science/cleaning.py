@@ -6,9 +6,9 @@ from qsostream.science.compiled import (
     Array,
     Points,
     Struct,
-    inner_kernel,
     kernel,
     scratch,
+    shared_kernel,
 )
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, CONDEMNED, HIGH_AIRMASS, MAG_STEPS, NO_MAGNITUDE
 from qsostream.science.statistics import median
@@ -36,7 +36,7 @@ def usable(mjd: Array, mag: Array, err: Array) -> Array:
     return np.isfinite(mjd) & (mjd > MIN_MJD) & is_magnitude(mag) & (err > 0) & (err < 5)
 
 
-@inner_kernel
+@kernel
 def _far_from_median(window: Array, mag: float) -> bool:
     # Counting settles it without a sort, unless exactly half of the window lies beyond the limit.
     above = below = 0
@@ -55,7 +55,7 @@ def _far_from_median(window: Array, mag: float) -> bool:
     return abs(mag - sign * (inner + outer) / 2) > OUTLIER_LIMIT
 
 
-@kernel
+@shared_kernel
 def judge_points(band: Points, cuts: int, since: float, verdicts: Array) -> None:
     """GOOD, OUTLIER or EXCLUDED for each point, by its flags and then by the running median.
 
@@ -104,7 +104,7 @@ def flag_outliers(band: Points, cuts: int) -> Array:
     return verdicts
 
 
-@inner_kernel
+@kernel
 def unflag_noisy_outliers(band: Points, verdicts: Array, lenient: Array) -> None:
     """Verdicts for a mean. In a faint band, such as a u dropout, noise alone breaks the outlier limit."""
     for k in range(len(band)):

@@ -4,6 +4,7 @@ A kernel allocates nothing: its caller passes the outputs, and `scratch` gives i
 out reference counts, which cost more than the arithmetic on a short light curve.
 """
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
@@ -11,8 +12,11 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from qsostream.science.linking import CalleeCompiler, EntryCompiler, call_by_symbol
 
 Array = NDArray[Any]
 Struct = Any  # one element of a record array
@@ -36,11 +40,44 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_n
 _REORDERED = {"reassoc", "contract", "nnan", "nsz"}
 
 
-def _compiled(function: Function, **options: Any) -> Function:
+def _entry(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS | options)(function))
+        return numba.njit(cache=True, pipeline_class=EntryCompiler, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return cast(Function, numba.njit(**_OPTIONS | options)(function))
+        return numba.njit(pipeline_class=EntryCompiler, **options)(function)
+
+
+class _Kernel:
+    """Python calls its cached entry. Another kernel sees its type, and links a copy that is not yet optimised."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options = function, options
+        functools.update_wrapper(self, function)
+
+    @functools.cached_property
+    def entry(self) -> Any:
+        return _entry(self._function, self._options)
+
+    @functools.cached_property
+    def _callee(self) -> Any:
+        return numba.njit(no_cpython_wrapper=True, pipeline_class=CalleeCompiler, **self._options)(self._function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return cpu_target.typing_context.resolve_value_type(self._callee)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.entry(*arguments)
+
+
+class _SharedKernel(_Kernel):
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        super().__init__(function, options)
+        self._callee = call_by_symbol(f"{function.__module__}.{function.__name__}", lambda: self.entry)
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    return cast(Function, _Kernel(function, _OPTIONS | options))
 
 
 class _CompileListener(event.Listener):
@@ -74,13 +111,13 @@ def allocating_kernel(function: Function) -> Function:
     return _compiled(function, _nrt=True)
 
 
-def inner_kernel(function: Function, **options: Any) -> Function:
-    """For what only other kernels may call. It compiles sooner, without an entry for Python or a cache of its own."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS | options)(function))
+def shared_kernel(function: Function) -> Function:
+    """For a large kernel with several callers. It is compiled once, by either process, and never inlined."""
+    return cast(Function, _SharedKernel(function, _OPTIONS))
 
 
-def inner_vector_kernel(function: Function) -> Function:
-    return inner_kernel(function, fastmath=_REORDERED)
+def is_loaded(function: Any) -> bool:
+    return bool(function.entry.signatures)
 
 
 def _scratch(typing_context: Any, count: Any, kind: Any) -> Any:

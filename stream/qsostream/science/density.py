@@ -15,9 +15,9 @@ from qsostream.science.compiled import (
     fast_exp,
     i32,
     index,
-    inner_vector_kernel,
     kernel,
     scratch,
+    vector_kernel,
 )
 
 TOLERANCE = 2e-3  # of a density, which keeps a probability within 1e-3
@@ -38,7 +38,7 @@ def _leaves(points: Array, members: Array) -> list[Array]:
     return _leaves(points, order[:half]) + _leaves(points, order[half:])
 
 
-@inner_vector_kernel
+@vector_kernel
 def _box_distances(low: Array, high: Array, query: Array, weights: Array, out: Array) -> None:
     for leaf in range(len(out)):
         out[leaf] = 0
@@ -49,7 +49,7 @@ def _box_distances(low: Array, high: Array, query: Array, weights: Array, out: A
             out[leaf] += gap * gap
 
 
-@inner_vector_kernel
+@vector_kernel
 def _smallest(values: Array) -> float:
     bits = values.view(np.int32)  # positive floats order as integers do, and integer min vectorises
     least = bits[0]
@@ -58,7 +58,7 @@ def _smallest(values: Array) -> float:
     return i32(least).view(np.float32)
 
 
-@inner_vector_kernel
+@vector_kernel
 def _kernel_sum(squares: Array, reference: float) -> float:
     total = f32(0)
     for k in range(len(squares)):
@@ -66,7 +66,7 @@ def _kernel_sum(squares: Array, reference: float) -> float:
     return total
 
 
-@inner_vector_kernel
+@vector_kernel
 def _leaf_distances(blocks: Array, leaves: Array, query: Array, weights: Array, out: Array) -> None:
     """Four axes at a pass, so that the sum stays in a register. A weight of 0 drops an axis."""
     for slot in range(index(len(leaves))):
@@ -85,7 +85,7 @@ def _leaf_distances(blocks: Array, leaves: Array, query: Array, weights: Array, 
                 out[start + j] += first * first + second * second + third * third + fourth * fourth
 
 
-@inner_vector_kernel
+@vector_kernel
 def _leave_out(groups: Array, leaves: Array, group: int, out: Array) -> None:
     for slot in range(index(len(leaves))):
         leaf, start = leaves[slot], slot * index(LEAF)

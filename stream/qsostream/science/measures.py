@@ -27,10 +27,11 @@ from qsostream.science.compiled import (
     Struct,
     i64,
     index,
-    inner_kernel,
+    is_loaded,
     kernel,
     on_compiling,
     scratch,
+    shared_kernel,
 )
 from qsostream.science.curves import Curves
 from qsostream.science.merging import NIGHTS_ROOM, merge_bands
@@ -92,7 +93,7 @@ _ROOM = np.dtype(
 )
 
 
-@inner_kernel
+@kernel
 def _mean_magnitude(points: Points, verdicts: Array, band: int, rules: Struct) -> tuple[float, float]:
     for point in points:
         if point["flags"] & PHOTOMETRY_CUTS == NO_MAGNITUDE:
@@ -105,7 +106,7 @@ def _mean_magnitude(points: Points, verdicts: Array, band: int, rules: Struct) -
     return coadd(mags[:count], errs[:count], rules["softening"][band]) if count else (np.nan, np.nan)
 
 
-@inner_kernel
+@kernel
 def _judge_first(rows: Struct, band: int, count: int, verdicts: Array) -> None:
     """The verdicts that a band's first points would have without the rest."""
     points, of_all = rows["corrected"][band], rows["verdicts"][band]
@@ -115,7 +116,7 @@ def _judge_first(rows: Struct, band: int, count: int, verdicts: Array) -> None:
         judge_points(points[:count], i64(PHOTOMETRY_CUTS), points[count]["mjd"], verdicts)
 
 
-@inner_kernel
+@kernel
 def _measure_band(rows: Struct, band: int, rules: Struct, sums: Struct, out: Struct) -> bool:
     """Returns whether the band's fits were made anew."""
     count = rows["counts"][band]
@@ -154,7 +155,7 @@ def _measure_band(rows: Struct, band: int, rules: Struct, sums: Struct, out: Str
     return True
 
 
-@kernel
+@shared_kernel
 def _measure_merged(rows: Struct, refit: bool, rules: Struct, room: Struct, out: Struct) -> None:
     noon, table, verdicts = rules["noon"], scratch(NIGHTS_ROOM, np.float64), rows["verdicts"]
     pick_single_epoch(rows["corrected"], verdicts, out)
@@ -236,12 +237,8 @@ def load_merged_fits() -> None:
     _measure_merged(room["rows"], False, np.zeros(1, RULES)[0], room, UNMEASURED.copy()[0])
 
 
-def _is_loaded() -> bool:
-    return bool(getattr(_advance, "signatures", ()))
-
-
 def _say_compiling() -> None:
-    logging.getLogger(__name__).warning("compiling the kernels, which takes most of a minute, once")
+    logging.getLogger(__name__).warning("compiling the kernels, once; it takes some seconds")
 
 
 class Advance(NamedTuple):
@@ -262,7 +259,7 @@ def advance(
     changed = np.zeros(len(wanted), bool)
     stored, arrivals = stored.writable(), arrivals.writable()
     result = Advance(merged, history, changed)
-    with contextlib.nullcontext() if _is_loaded() else on_compiling("_advance", _say_compiling):
+    with contextlib.nullcontext() if is_loaded(_advance) else on_compiling("_advance", _say_compiling):
         _advance(stored, measures.copy(), rules, arrivals, firsts, wanted, _new_room(), result)
     return Advance(Curves(merged.points[: merged.starts[-1]], merged.starts), history, changed)
 

@@ -8,8 +8,8 @@ from qsostream.science.compiled import (
     Array,
     Struct,
     index,
-    inner_kernel,
     scratch,
+    shared_kernel,
 )
 from qsostream.science.points import MAG_STEPS, MAX_POINTS, G, I, R
 
@@ -29,7 +29,7 @@ class Nights(NamedTuple):
     bands: Array  # a bit for each band that was observed
 
 
-@inner_kernel
+@shared_kernel
 def merge_bands(
     rows: Struct, verdicts: Array, worst: int, counts: Array, means: Array, noon: float, room: Array
 ) -> Nights:

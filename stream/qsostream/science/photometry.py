@@ -12,7 +12,6 @@ from qsostream.science.compiled import (
     f32,
     fast_exp,
     fast_log,
-    inner_kernel,
     kernel,
     scratch,
     vector_kernel,
@@ -73,7 +72,7 @@ def coadd(mags: Array, errs: Array, softening: float) -> tuple[float, float]:
     return first + follows * by_flux + (1 - follows) * mag / mag_weight, error
 
 
-@inner_kernel
+@kernel
 def mean_flux(band: Points) -> tuple[float, float]:
     """The mean magnitude and its error, for a band in which some fluxes are too low for a magnitude.
 
@@ -126,7 +125,7 @@ def largest_swing(band: Points, verdicts: Array) -> float:
     return swing
 
 
-@inner_kernel
+@kernel
 def _nearest_good(band: Points, verdicts: Array, time: float) -> int:
     nearest, distance = -1, _SAME_VISIT
     low, high = 0, len(band)
@@ -141,7 +140,7 @@ def _nearest_good(band: Points, verdicts: Array, time: float) -> int:
     return nearest
 
 
-@inner_kernel
+@kernel
 def pick_single_epoch(points: Points, verdicts: Array, measures: Struct) -> None:
     """Set each band's single-epoch magnitude from one visit, drawn by the data's own digest.
 

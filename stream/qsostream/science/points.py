@@ -5,7 +5,6 @@ import numpy as np
 from qsostream.science.compiled import (
     Points,
     Struct,
-    inner_kernel,
     kernel,
 )
 
@@ -52,7 +51,7 @@ def band_names(bits: int) -> list[str]:
     return [band for number, band in enumerate(BANDS) if bits >> number & 1]
 
 
-@inner_kernel
+@kernel
 def _preferred(new: Struct, old: Struct) -> bool:
     for bits in (_RANKED, NO_MAGNITUDE):
         if new["flags"] & bits != old["flags"] & bits:
@@ -62,7 +61,7 @@ def _preferred(new: Struct, old: Struct) -> bool:
     return bool(new["mag"] < old["mag"])
 
 
-@inner_kernel
+@kernel
 def _reconcile(new: Struct, old: Struct) -> bool:
     """Photometry and astrometry are chosen apart: a forced flux has no position, seeing or verdict of its own."""
     of_the_visit = max(new["flags"] & _VERDICT, old["flags"] & _VERDICT) | (new["flags"] | old["flags"]) & BAD_SEEING
@@ -111,13 +110,13 @@ def insert_point(band: Points, count: int, point: Struct) -> tuple[int, bool]:
     return count, True
 
 
-@inner_kernel
+@kernel
 def _mix(digest: np.uint64, word: np.uint64) -> np.uint64:
     mixed = (digest ^ word) * np.uint64(0x9E3779B97F4A7C15)
     return mixed ^ (mixed >> np.uint64(29))
 
 
-@inner_kernel
+@kernel
 def digest_points(band: Points) -> np.uint64:
     """A 64-bit fingerprint of a band's points. Event ids are made from it, so it must never change."""
     digest = np.uint64(0)

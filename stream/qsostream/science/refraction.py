@@ -9,7 +9,7 @@ from qsostream.science.compiled import (
     Array,
     Points,
     i64,
-    inner_kernel,
+    kernel,
     scratch,
 )
 from qsostream.science.points import ANGLE_STEPS, NO_SHIFT
@@ -55,7 +55,7 @@ def towards_zenith(east: Array, north: Array, parallactic_angle: Array) -> Array
     return east * np.sin(parallactic_angle) + north * np.cos(parallactic_angle)
 
 
-@inner_kernel
+@kernel
 def fit_slope(band: Points, min_top_airmass: float) -> tuple[float, float]:
     """The slope of shift against tan Z through the origin, in arcsec, and its error. NaN if too few points.
 

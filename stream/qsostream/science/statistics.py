@@ -4,7 +4,6 @@ import numpy as np
 
 from qsostream.science.compiled import (
     Array,
-    inner_kernel,
     kernel,
     scratch,
 )
@@ -37,6 +36,6 @@ def median(sample: Array) -> float:
     return float(below + values[middle]) / 2
 
 
-@inner_kernel
+@kernel
 def middle_of(first: float, second: float, third: float) -> float:
     return max(min(first, second), min(max(first, second), third))

@@ -12,7 +12,7 @@ from qsostream.science.compiled import (
     Array,
     Struct,
     i64,
-    inner_kernel,
+    kernel,
     scratch,
 )
 from qsostream.science.merging import Nights
@@ -35,7 +35,7 @@ _LEAST_SCATTER = 0.03  # mag
 _MAD_TO_SIGMA = 1.4826
 
 
-@inner_kernel
+@kernel
 def _depart(nights: Nights, count: int, recent: int, start: float, end: float, least: float, out: Struct) -> None:
     """The last `recent` of the first `count` nights, against those from `start` to `end` days before."""
     times, mags = nights.times, nights.mags
@@ -69,14 +69,14 @@ def _depart(nights: Nights, count: int, recent: int, start: float, end: float, l
     out["size"], out["sigmas"], out["onset"], out["bands"] = size, abs(size) / scatter, times[onset], bands
 
 
-@inner_kernel
+@kernel
 def measure_departures(nights: Nights, count: int, quick: Struct, slow: Struct) -> None:
     """As they stood after the first `count` nights."""
     _depart(nights, count, i64(_QUICK_NIGHTS), _PAST_DAYS, _RECENT_DAYS, _QUICK_SIZE, quick)
     _depart(nights, count, i64(_SLOW_NIGHTS), np.inf, _PAST_DAYS, _SLOW_SIZE, slow)
 
 
-@inner_kernel
+@kernel
 def _sign_of_episode(sign: int, departure: Struct, least: float) -> int:
     size = departure["size"]
     if abs(size) >= least and departure["sigmas"] >= _SIGMAS:
@@ -84,7 +84,7 @@ def _sign_of_episode(sign: int, departure: Struct, least: float) -> int:
     return sign if sign * size >= _CLOSING * least else 0
 
 
-@inner_kernel
+@kernel
 def follow_episodes(episodes: Struct, quick: Struct, slow: Struct, mjd: float) -> int:
     """Bring `episodes` up to date, and return the kind of one that has just opened, or NO_CHANGE.
 
@@ -105,7 +105,7 @@ def follow_episodes(episodes: Struct, quick: Struct, slow: Struct, mjd: float) -
     return kind
 
 
-@inner_kernel
+@kernel
 def find_changes(nights: Nights, episodes: Array, departures: Array, found: Array) -> int:
     """Fill `found` with every episode of a whole light curve, and count them. The others are one and two blanks."""
     count = 0

@@ -14,7 +14,7 @@ from qsostream.science.compiled import (
     i32,
     i64,
     index,
-    inner_kernel,
+    kernel,
     scratch,
 )
 from qsostream.science.points import MAX_POINTS
@@ -41,17 +41,17 @@ LAG_SUMS = np.dtype(
 )
 
 
-@inner_kernel
+@kernel
 def _row(lag: int) -> int:
     return int(min(max((i64(f32(lag).view(np.int32)) >> _QUARTERS) - _FIRST_LAG, 0), _LAG_CELLS - 1))
 
 
-@inner_kernel
+@kernel
 def _column(noise: int) -> int:
     return int(min(max((i64(f32(noise).view(np.int32)) >> _QUARTERS) - _FIRST_NOISE, 0), _NOISE_CELLS - 1))
 
 
-@inner_kernel
+@kernel
 def _extent(sums: Struct) -> tuple[int, int, int, int]:
     """The ranges of the rows and of the columns that can hold any pair."""
     times, noises, count = sums["times"], sums["noises"], sums["count"]
@@ -62,7 +62,7 @@ def _extent(sums: Struct) -> tuple[int, int, int, int]:
     return _row(gap), _row(span) + 1, _column(2 * least), _column(2 * most) + 1
 
 
-@inner_kernel
+@kernel
 def _add_epochs(sums: Struct, first: int, sign: int) -> None:
     """Add, or take away, the pairs of each epoch from `first` on with those before it.
 
@@ -87,7 +87,7 @@ def _add_epochs(sums: Struct, first: int, sign: int) -> None:
     sums["yearly_squares"] += sign * squares
 
 
-@inner_kernel
+@kernel
 def _update(sums: Struct, times: Array, mags: Array, errs: Array) -> None:
     n, old = len(times), sums["count"]
     stride, kept = (n * (n - 1) // 2 // MAX_PAIRS + 1) | 1, 0
@@ -119,7 +119,7 @@ def _update(sums: Struct, times: Array, mags: Array, errs: Array) -> None:
     _add_epochs(sums, kept, i64(1))
 
 
-@inner_kernel
+@kernel
 def _prior(sums: Struct) -> Prior:
     yearly, count = sums["yearly"], 0
     for members in yearly:
@@ -134,7 +134,7 @@ def _prior(sums: Struct) -> Prior:
     return Prior((i32(bits).view(np.float32) - 1) / _MAG_STEPS, 1 / variance if variance > 1e-14 else 0.0)
 
 
-@inner_kernel
+@kernel
 def group_pairs(times: Array, mags: Array, errs: Array, sums: Struct, room: Array) -> tuple[int, Prior]:
     """As `make_pairs`, with one weighted pair for each cell. `sums` may hold any earlier light curve."""
     _update(sums, times, mags, errs)

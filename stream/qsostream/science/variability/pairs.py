@@ -10,10 +10,10 @@ from qsostream.science.compiled import (
     fast_log,
     i32,
     index,
-    inner_kernel,
-    inner_vector_kernel,
     kernel,
     scratch,
+    shared_kernel,
+    vector_kernel,
 )
 
 YEAR = 365.25
@@ -38,12 +38,12 @@ class Prior(NamedTuple):
     weight: float  # 1/σ_A², or 0 where there is no prior
 
 
-@inner_kernel
+@kernel
 def padded(count: int) -> int:
     return (count + LANES - 1) // LANES * LANES
 
 
-@inner_kernel
+@kernel
 def pairs_in(room: Array, count: int) -> Pairs:
     """The first `count` of each of four rows of ROW, padded."""
     size = padded(count)
@@ -53,7 +53,7 @@ def pairs_in(room: Array, count: int) -> Pairs:
     return pairs
 
 
-@inner_kernel
+@kernel
 def _subtract(times: Array, mags: Array, errs: Array, room: Array) -> None:
     """Each pair's lag, change and noise. Pairing epoch j with j + step round a ring gives loops of one length."""
     n = len(times)
@@ -73,7 +73,7 @@ def _subtract(times: Array, mags: Array, errs: Array, room: Array) -> None:
             room[slot + index(2 * ROW)] = noises[other] + noises[j]
 
 
-@inner_vector_kernel
+@vector_kernel
 def _transform(room: Array, count: int, yearly: Array) -> None:
     weight = f32(1 / count)
     for k in range(index(len(yearly))):
@@ -82,7 +82,7 @@ def _transform(room: Array, count: int, yearly: Array) -> None:
         yearly[k] = change if (lag > f32(0.5)) & (lag < f32(1.5)) else f32(_NOT_NEAR_A_YEAR)
 
 
-@inner_vector_kernel
+@vector_kernel
 def _count_up_to(values: Array, limit: float) -> int:
     count = i32(0)
     for k in range(len(values)):
@@ -90,7 +90,7 @@ def _count_up_to(values: Array, limit: float) -> int:
     return int(count)
 
 
-@inner_vector_kernel
+@vector_kernel
 def _neighbours(values: Array, limit: float) -> tuple[float, float]:
     """The largest value up to the limit, and the smallest beyond it."""
     bits, edge = values.view(np.int32), f32(limit).view(np.int32)  # integer min and max vectorise
@@ -101,7 +101,7 @@ def _neighbours(values: Array, limit: float) -> tuple[float, float]:
     return i32(below).view(np.float32), i32(above).view(np.float32)
 
 
-@inner_vector_kernel
+@vector_kernel
 def _moments(values: Array, centre: float) -> tuple[float, float]:
     total = squares = f32(0)
     for k in range(len(values)):
@@ -111,7 +111,7 @@ def _moments(values: Array, centre: float) -> tuple[float, float]:
     return total, squares
 
 
-@inner_kernel
+@kernel
 def _amplitude_prior(changes: Array) -> Prior:
     """The median and the inverse variance of |Δm| at lags near a year. At other lags `changes` holds a huge number."""
     count = _count_up_to(changes, f32(_NOT_NEAR_A_YEAR / 2))
@@ -134,7 +134,7 @@ def _amplitude_prior(changes: Array) -> Prior:
     return Prior(np.float64(median), 1 / variance if variance > 1e-14 else 0.0)
 
 
-@kernel
+@shared_kernel
 def make_pairs(times: Array, mags: Array, errs: Array, room: Array) -> tuple[int, Prior]:
     """Fill `room` for `pairs_in`, from up to EXACT_EPOCHS times in days, and magnitudes with their errors."""
     count = len(times) * (len(times) - 1) // 2  # half way round an even ring, each pair comes up twice

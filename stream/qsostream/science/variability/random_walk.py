@@ -15,10 +15,10 @@ from qsostream.science.compiled import (
     fast_exp,
     fast_log,
     index,
-    inner_kernel,
-    inner_vector_kernel,
     kernel,
     scratch,
+    shared_kernel,
+    vector_kernel,
 )
 from qsostream.science.variability.pairs import YEAR
 
@@ -35,7 +35,7 @@ _STATE = 8 * _CELLS
 _FACTORS = 3  # variances that share one logarithm: more could leave the range of a float32
 
 
-@inner_vector_kernel
+@vector_kernel
 def _log_likelihoods(gaps: Array, mags: Array, noises: Array, variances: Array, out: Array) -> None:
     # The data and a constant pass through the same filter, which gives the mean by least squares.
     state, memories = scratch(_STATE, np.float32), scratch(_ROWS * len(mags), np.float32)
@@ -72,7 +72,7 @@ def _log_likelihoods(gaps: Array, mags: Array, noises: Array, variances: Array, 
         out[cell] = f32(-0.5) * (state[_MISFIT + cell] - cross * cross / weight + fast_log(weight))
 
 
-@inner_kernel
+@kernel
 def _weigh(log_likelihoods: Array) -> float:
     """Turn log likelihoods into weights that sum to 1, in place, and return the log of their mean."""
     peak, total = log_likelihoods[0], 0.0
@@ -87,7 +87,7 @@ def _weigh(log_likelihoods: Array) -> float:
     return float(peak + math.log(total / len(log_likelihoods)))
 
 
-@kernel
+@shared_kernel
 def fit_random_walk(times: Array, mags: Array, errs: Array) -> tuple[float, float, float]:
     """τ in days, the driving amplitude σ in mag/√yr, and ln of the evidence over white noise.
 

@@ -13,7 +13,7 @@ from qsostream.science.compiled import (
     Array,
     Points,
     Struct,
-    inner_kernel,
+    kernel,
     scratch,
 )
 from qsostream.science.merging import Nights
@@ -50,7 +50,7 @@ _FAST_DAYS = 30
 _MIN_PAIRS = 3
 
 
-@inner_kernel
+@kernel
 def _measure_steps(nights: Nights, smooth: Array, out: Struct) -> None:
     times, mags = nights.times, nights.mags
     steps = quick_steps = rise = drop = 0.0
@@ -72,7 +72,7 @@ def _measure_steps(nights: Nights, smooth: Array, out: Struct) -> None:
     out["fastest_rise"], out["fastest_drop"], out["crossings"] = rise, drop, crossings
 
 
-@inner_kernel
+@kernel
 def _measure_colours(nights: Nights, out: Struct) -> None:
     n = 0
     g = r = t = gg = rr = gr = tt = tc = 0.0
@@ -96,7 +96,7 @@ def _measure_colours(nights: Nights, out: Struct) -> None:
     out["colour_scatter"] = math.sqrt(colours / n)
 
 
-@inner_kernel
+@kernel
 def measure_shape(nights: Nights, out: Struct) -> None:
     """Set each of SHAPES but `nightly_flicker`, from MIN_NIGHTS nights or more."""
     times, mags, n = nights.times, nights.mags, len(nights.times)
@@ -138,7 +138,7 @@ def measure_shape(nights: Nights, out: Struct) -> None:
     _measure_colours(nights, out)
 
 
-@inner_kernel
+@kernel
 def nightly_flicker(points: Points, verdicts: Array, counts: Array) -> float:
     """Of the first `counts` points of g and r. NaN without repeated visits."""
     pairs, total = 0, 0.0

@@ -15,10 +15,9 @@ from qsostream.science.compiled import (
     f32,
     fast_exp,
     fast_log,
-    inner_kernel,
-    inner_vector_kernel,
     kernel,
     scratch,
+    vector_kernel,
 )
 from qsostream.science.variability.lag_sums import group_pairs
 from qsostream.science.variability.pairs import EXACT_EPOCHS, ROW, Pairs, Prior, make_pairs, pairs_in
@@ -43,7 +42,7 @@ class Surface(NamedTuple):
     gg: float
 
 
-@inner_vector_kernel
+@vector_kernel
 def _pair_sums(pairs: Pairs, level: float, slope: float) -> tuple[float, ...]:
     """With V = exp(level + slope ln Δt) + noise: the mean of ln V + Δm²/V, and its derivatives in level and slope."""
     log_lag, square, noise, weights = pairs
@@ -66,7 +65,7 @@ def _pair_sums(pairs: Pairs, level: float, slope: float) -> tuple[float, ...]:
     return value, first, first_lag, second, second_lag, second_lag2
 
 
-@inner_kernel
+@kernel
 def _surface(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> Surface:
     """S = mean[ln V + Δm²/V] + (A − Â)²/σ_A², where V = (A Δt^γ)² + σ_j² + σ_k²."""
     value, by_a, by_g, aa, ag, gg = _pair_sums(pairs, f32(2 * log_a), f32(2 * gamma))
@@ -82,7 +81,7 @@ def _surface(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> Surface:
     )
 
 
-@inner_kernel
+@kernel
 def _newton_step(surface: Surface, log_a: float, gamma: float) -> tuple[float, float]:
     """A descent step that slides along any bound that it is pressed against."""
     _, by_a, by_g, aa, ag, gg = surface
@@ -105,14 +104,14 @@ def _newton_step(surface: Surface, log_a: float, gamma: float) -> tuple[float, f
     return step_a, step_g
 
 
-@inner_kernel
+@kernel
 def _reach(value: float, step: float, low: float, high: float) -> float:
     """The fraction of a step that stays within bounds, overshooting by a hair so as to land on them."""
     room = (high if step > 0 else low) - value
     return room / step + 1e-9 if abs(step) > abs(room) > 0 else 1.0
 
 
-@inner_kernel
+@kernel
 def _descend(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> tuple[float, float, float, Surface]:
     """Where it ends, S there, and the last surface that it saw."""
     surface = _surface(pairs, prior, log_a, gamma)
@@ -139,7 +138,7 @@ def _descend(pairs: Pairs, prior: Prior, log_a: float, gamma: float) -> tuple[fl
     return log_a, gamma, surface.value, surface
 
 
-@inner_vector_kernel
+@vector_kernel
 def _means(pairs: Pairs) -> tuple[float, float, float]:
     log_lag, square, noise, weight = pairs
     lag = squares = noises = f32(0)

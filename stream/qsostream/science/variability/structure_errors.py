@@ -26,8 +26,8 @@ from qsostream.science.compiled import (
     f32,
     fast_exp,
     fast_log,
-    inner_vector_kernel,
     scratch,
+    vector_kernel,
 )
 from qsostream.science.variability.pairs import ROW, YEAR, Pairs, make_pairs, padded, pairs_in
 from qsostream.science.variability.structure import MAX_GAMMA
@@ -38,7 +38,7 @@ _HALF_A_YEAR, _A_YEAR_AND_A_HALF = np.log([0.5, 1.5], dtype=np.float32)
 _MEDIAN_NOISE = 1.4  # a median wanders this much more than an rms: set by simulation; 1.65 for independent pairs
 
 
-@inner_vector_kernel
+@vector_kernel
 def _strength(pairs: Pairs, log_a: float, gamma: float) -> tuple[float, float]:
     """How many times the fit's variance the process has, and the share of pairs that are near a year.
 
@@ -55,7 +55,7 @@ def _strength(pairs: Pairs, log_a: float, gamma: float) -> tuple[float, float]:
     return min(max(seen / (expected + 1e-300), 1.0), 3.0), near
 
 
-@inner_vector_kernel
+@vector_kernel
 def _fill_row(
     times: Array, noises: Array, j: int, n: int, fit: tuple[float, ...], variance: Array, by_a: Array, by_g: Array
 ) -> tuple[float, float, float]:
@@ -82,7 +82,7 @@ def _fill_row(
     return aa, ag, gg
 
 
-@inner_vector_kernel
+@vector_kernel
 def _traces(first: Array, second: Array) -> tuple[float, float, float]:
     va = cross = vg = 0.0
     for j in range(len(first)):
