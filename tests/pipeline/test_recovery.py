@@ -89,6 +89,7 @@ def test_kafka_restored_from_an_older_copy_under_a_running_worker(kafka_url, dep
             broker.send({DETECTIONS: records[600:1200]})
             wait_until(worker.caught_up, "the second part")
             quiet = qsostream.subscribe("changes", kafka.url, until_idle=0)
+            patient = qsostream.subscribe("classifications", kafka.url, until_idle=1)
             kafka.close()
             with pytest.raises(QsostreamError, match="Kafka at"):  # silence from a server that is down is not idleness
                 list(quiet)
@@ -100,6 +101,7 @@ def test_kafka_restored_from_an_older_copy_under_a_running_worker(kafka_url, dep
             fresh.send({DETECTIONS: records[600:]})
             wait_until(worker.caught_up, "the end")
         check(fresh, deployment, calm)
+        assert calm.events["classifications"][-1]["event_id"] in {event.event_id for event in patient}
 
 
 @on_folder
