@@ -11,6 +11,7 @@ It starts a Kafka and a Redis of its own. --scale instead measures training, and
 
 import argparse
 import contextlib
+import functools
 import io
 import os
 import subprocess
@@ -28,6 +29,7 @@ import psutil
 
 import benchmark_commits
 import benchmark_kernels
+import benchmark_limits
 import benchmark_page
 from qsostream.pipeline.endpoints import Endpoints
 from qsostream.pipeline.messages import encode_detections
@@ -68,8 +70,12 @@ class Bench:
         self.survey = self.simulate(4000, "csv")
         self.objects = collect(read_inputs([self.survey]))
         self.visits = len(self.objects.curves.points) // 5
-        self.baseline = benchmark_kernels.baseline(self.objects)
-        print(f"baseline, Powell in five bands and a NumPy KDE: {self.baseline:,.0f} µs a visit")
+
+    @functools.cached_property
+    def baseline(self) -> float:
+        microseconds = benchmark_kernels.baseline(self.objects)
+        print(f"baseline, Powell in five bands and a NumPy KDE: {microseconds:,.0f} µs a visit")
+        return microseconds
 
     def simulate(self, objects: int, kind: str) -> Path:
         path = self.folder / f"{objects}.{kind}"
@@ -83,6 +89,7 @@ class Bench:
     def kernels(self, eztao: Path | None) -> None:
         for name, ours, theirs in benchmark_kernels.kernels(self.objects, eztao):
             print(f"{name}: {ours:.1f} µs against {theirs:,.0f} µs, {theirs / ours:,.0f} ×")
+        print(*benchmark_limits.shares_of_limit(), sep="\n")
         for cadence, days in (("over ten years", 3650), ("a minute apart", 1050 / 1440)):
             print(f"1,000 points a band, {cadence}: {benchmark_kernels.long_light_curve(days):.1f} ms an update")
         print(f"--help: {np.median([timed('--help')[0] for _ in range(9)]):.2f} s")

@@ -1,5 +1,6 @@
 """Times an earlier commit beside the working tree, in turns, as whole processes. Part of tools/benchmark.py."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -26,6 +27,8 @@ def compare(commit: str, data: Path, survey: Path, visits: int, folder: Path) ->
     earlier.mkdir()
     archive = subprocess.check_output(["git", "archive", commit, "stream", "schemas"], cwd=ROOT)
     subprocess.run(["tar", "x"], input=archive, cwd=earlier, check=True)
+    for tree in (earlier, ROOT):  # as pip does at an install
+        compileall.compile_dir(tree / "stream", quiet=1)
     agn = pd.read_parquet(data / "ztf/agn.parquet")
     ids = agn["object_id"].drop_duplicates().sample(100, random_state=0)
     agn = agn[agn["object_id"].isin(ids)]

@@ -18,10 +18,13 @@ from qsostream.pipeline.engine import Engine
 from qsostream.science.curves import Curves
 from qsostream.science.density import TOLERANCE, Density
 from qsostream.science.points import MAG_STEPS
+from qsostream.science.variability.lag_sums import LAG_SUMS
 from qsostream.science.variability.random_walk import fit_random_walk
 from qsostream.science.variability.structure import fit_structure
-from qsostream.simulation.simulator import simulate_objects
+from qsostream.simulation.population import Population
+from qsostream.simulation.simulator import STAR, simulate_objects
 from qsostream.surveys.detections import HEADER, MEASUREMENT, Detections, blank
+from qsostream.surveys.layouts.shared import QUASAR
 from qsostream.surveys.light_curves import LightCurves
 from qsostream.surveys.profile import load_survey
 from qsostream.training.samples import describe
@@ -29,10 +32,6 @@ from qsostream.training.stages import RECIPES, train_stage
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import reference
-from qsostream.science.variability.lag_sums import LAG_SUMS
-from qsostream.simulation.population import Population
-from qsostream.simulation.simulator import STAR
-from qsostream.surveys.layouts.shared import QUASAR
 
 PAPER_POINTS = 85_901
 BANDWIDTH = 0.15
@@ -71,7 +70,7 @@ def powell(curve: Curve) -> np.ndarray:
 
 def paper_sized_set() -> tuple[np.ndarray, np.ndarray]:
     """85,901 training points of the paper's eight features, scaled alike, and some queries."""
-    stages = default_model().classifier.stages[-7:]
+    stages = default_model().classifier.stages
     points = np.vstack([subset[:, :8] for stage in stages for subset in (stage.quasars, stage.others)]).astype(float)
     points = np.random.default_rng(0).permutation(points / points.std(axis=0))
     return points[:PAPER_POINTS], points[PAPER_POINTS:][:500]
