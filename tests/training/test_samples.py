@@ -48,3 +48,12 @@ def test_a_host_reddens_a_quasar_and_damps_its_variability(objects):
     assert np.nanmedian(before["mag"][:, 2] - after["mag"][:, 2]) == pytest.approx(0.75, abs=0.03)
     assert np.nanmedian(after["A"][:, 2] / before["A"][:, 2]) == pytest.approx(0.5, abs=0.07)
     assert np.nanmedian(np.diff(before["mag"][:, 1:3]) - np.diff(after["mag"][:, 1:3])) > 0.2
+
+
+def test_quasars_with_the_colours_of_stars_count_more_and_slow_variables_less(sampler):
+    samples = join(sampler.draw(10, 400, 0, 600, seed=0))
+    is_quasar, weights = samples["is_quasar"], samples["weight"]
+    is_starlike = (samples["redshift"] >= 2.5) & (samples["redshift"] < 3.5)
+    assert set(weights[is_quasar & is_starlike]) == {2}
+    assert set(weights[is_quasar & ~is_starlike]) == {1}
+    assert set(weights[~is_quasar]) == {0.05, 0.12, 1}

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 @click.option(
     "--prior",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    help="Of a non-quasar. Default: 0.9, or 0.95 for 'paper'.",
+    help="Of a non-quasar. Default: 0.85, or 0.95 for 'paper'.",
 )
 @click.option(
     "--clean/--no-clean",

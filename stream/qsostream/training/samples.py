@@ -15,7 +15,15 @@ from qsostream.science.measures import MIN_FIT_EPOCHS, measure
 from qsostream.science.points import I, R
 from qsostream.simulation import rubin
 from qsostream.simulation.population import Cadences, Population
-from qsostream.simulation.simulator import CONTAMINANTS, FAINT_RANGE, FAINT_SHARE, STAR, simulate_objects
+from qsostream.simulation.simulator import (
+    CONTAMINANTS,
+    FAINT_RANGE,
+    FAINT_SHARE,
+    IRREGULAR_VARIABLE,
+    SLOW_VARIABLE,
+    STAR,
+    simulate_objects,
+)
 from qsostream.surveys.layouts.shared import QUASAR
 from qsostream.surveys.light_curves import LightCurves
 from qsostream.surveys.profile import Survey
@@ -33,6 +41,11 @@ SKY_SHARES = (0.84, 0.05, 0.025, 0.025, 0.06)
 ALERT_SHARES = (0.4, 0.15, 0.1, 0.1, 0.25)
 # The variable kinds are drawn more often than the sky has them, so that there are enough to learn from, and count less.
 _RARE_WEIGHT, _ALERT_WEIGHT = 0.12, 0.5
+_SLOW_WEIGHT = 0.05  # slow and irregular variables are rarer still, at the depth and latitude of a quasar survey
+# A real transient with a long past is one on a host: the hardest kind to reject, and the scarcest.
+_HOSTED_DAYS, _HOSTED_WEIGHT = 150, 4
+# Quasars picked by colour are short of those that have the colours of stars.
+_STARLIKE_REDSHIFTS, _STARLIKE_WEIGHT = (2.5, 3.5), 2
 _TRANSIENT_LABEL = re.compile(r"(?i)(sl)?sn\b|sn ?i|supernova|tde|tidal|nova|lrn|transient|kn\b")
 _CHUNK = 4000
 
@@ -46,10 +59,14 @@ class Limits(NamedTuple):
     most: int
 
 
+def _is_transient(objects: LightCurves) -> Array:
+    names, codes = np.unique(objects.labels, return_inverse=True)
+    return np.array([bool(_TRANSIENT_LABEL.match(name)) for name in names], bool)[codes]
+
+
 def _kinds(objects: LightCurves, quantities: Quantities) -> Array:
     """By label, but a non-quasar that shows no variability in this piece of its light curve is steady."""
-    names, codes = np.unique(objects.labels, return_inverse=True)
-    is_transient = np.array([bool(_TRANSIENT_LABEL.match(name)) for name in names], bool)[codes]
+    is_transient = _is_transient(objects)
     noise = quantities["noise"]
     varies = (quantities["scatter"] > 1.5 * noise + 0.02) | (quantities["rise"] + quantities["drop"] > 6 * noise + 0.1)
     return np.select([objects.is_quasar, ~varies, is_transient], [QUASAR_KIND, STEADY, TRANSIENT], VARIABLE_STAR)
@@ -93,6 +110,8 @@ def simulated(
             made.colour_rows % len(population.star_weights)
         ]
         parts[-1]["weight"][is_rare] = _RARE_WEIGHT if r_range is None else _ALERT_WEIGHT
+        if r_range is None:
+            parts[-1]["weight"][np.isin(made.objects.labels, (SLOW_VARIABLE, IRREGULAR_VARIABLE))] = _SLOW_WEIGHT
     return join(parts) | {"invented": np.ones(len(kinds), bool)}
 
 
@@ -232,11 +251,14 @@ class Sampler:
         others, sources = self._real(~self.objects.is_quasar, other_count, stage, rng)
         if len(others):
             parts.append(describe(others, sources, any_length=True))
+            parts[-1]["weight"][_is_transient(others) & (parts[-1]["baseline"] > _HOSTED_DAYS)] = _HOSTED_WEIGHT
         quasars, sources = self._real(self.objects.is_quasar, quasar_count, stage, rng)
         if len(quasars):
             parts.append(describe(quasars, sources, any_length=True))
         if len(quasars) and self._has_u:
             parts.append(self._with_borrowed_colours(parts[-1], rng))
+            for part in parts[-2:]:
+                part["weight"][np.digitize(part["redshift"], _STARLIKE_REDSHIFTS) == 1] = _STARLIKE_WEIGHT
         if len(quasars) and simulated_count:
             kinds = rng.choice(CONTAMINANTS, simulated_count, p=SKY_SHARES if self._has_u else ALERT_SHARES)
             survey, first = self.objects.survey, len(self.objects)

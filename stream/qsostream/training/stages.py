@@ -24,7 +24,7 @@ _MOST_QUASARS, _MOST_OTHERS = 6000, 9000  # in a stage's densities, for the size
 _LEAST_RARE_SWING = 0.6  # mag
 # With one colour, the nucleus of a quiet galaxy can pass for an AGN through a whole season.
 _MANY_COLOURS = Candidacy(0.8, 0.05, young_announce_above=0.85, sparse_announce_above=0.8, established_days=180)
-_ONE_COLOUR = Candidacy(0.9, 0.05, young_announce_above=0.985, sparse_announce_above=0.85, established_days=180)
+_ONE_COLOUR = Candidacy(0.9, 0.05, young_announce_above=0.975, sparse_announce_above=0.85, established_days=180)
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Recipe:
 
 
 RECIPES = {
-    "stream": Recipe(STREAM_FEATURES, prior=0.9, staged=True, clean=False, second_stage=True),
+    "stream": Recipe(STREAM_FEATURES, prior=0.85, staged=True, clean=False, second_stage=True),
     "paper": Recipe(PAPER_FEATURES, prior=0.95, staged=False, clean=True),
 }
 
