@@ -20,9 +20,7 @@ def tune_process() -> None:
         return
     with contextlib.suppress(AttributeError):  # another C library
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(
-            _M_ARENA_MAX, 2
-        )  # Kafka's clients have dozens of threads, whose heaps took a third of a worker's memory
+        mallopt(_M_ARENA_MAX, 2)  # Kafka's dozens of threads would hold a third of a worker's memory
         mallopt(_M_MMAP_THRESHOLD, 16 << 20)  # a batch's buffers are used again, not mapped anew
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 

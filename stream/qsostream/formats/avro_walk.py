@@ -10,12 +10,7 @@ from typing import Any
 import numpy as np
 
 from qsostream.formats.avro_framing import AvroError
-from qsostream.science.compiled import (
-    Array,
-    allocating_kernel,
-    i64,
-    kernel,
-)
+from qsostream.science.compiled import Array, allocating_kernel, i64, kernel
 
 # Wanted columns, by top-level field and then by name: "f" for floats, "i" for exact integers, "s" for
 # short text. The group "" is the top-level record itself. Null and absent read as NaN, 0 and b"".

@@ -7,12 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsostream.model.features import Quantities
-from qsostream.science.compiled import (
-    Array,
-    Measures,
-    Summaries,
-    kernel,
-)
+from qsostream.science.compiled import Array, Measures, Summaries, kernel
 from qsostream.science.variability.changes import EPISODES, NO_CHANGE, follow_episodes
 
 THRESHOLD = 0.5  # for the catalog's label

@@ -22,14 +22,7 @@ from qsostream.pipeline.topics import (
     Outgoing,
     schema_of,
 )
-from qsostream.science.compiled import (
-    Array,
-    Headers,
-    Measures,
-    Pdfs,
-    Summaries,
-    kernel,
-)
+from qsostream.science.compiled import Array, Headers, Measures, Pdfs, Summaries, kernel
 from qsostream.science.points import band_names
 from qsostream.science.redshift import Z_GRID, main_peaks, quantiles
 from qsostream.science.variability.changes import KINDS, NO_CHANGE, STATE_CHANGE

@@ -10,13 +10,7 @@ from qsostream.model.file import Model
 from qsostream.pipeline.announcing import Updates, announce
 from qsostream.pipeline.state.objects import States
 from qsostream.pipeline.topics import Outgoing
-from qsostream.science.compiled import (
-    Array,
-    Headers,
-    Struct,
-    Summaries,
-    kernel,
-)
+from qsostream.science.compiled import Array, Headers, Struct, Summaries, kernel
 from qsostream.science.curves import run_starts
 from qsostream.science.measures import advance
 from qsostream.surveys.detections import Detections, group_by_object, to_points

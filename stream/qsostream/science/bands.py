@@ -3,13 +3,7 @@
 import numpy as np
 
 from qsostream.science.cleaning import PHOTOMETRY_CUTS, judge_points
-from qsostream.science.compiled import (
-    Points,
-    Struct,
-    i64,
-    kernel,
-    shared_kernel,
-)
+from qsostream.science.compiled import Points, Struct, i64, kernel, shared_kernel
 from qsostream.science.points import BAND_COUNT, MAX_POINTS, POINT, insert_point
 from qsostream.science.seeing import remove_seeing_trend
 

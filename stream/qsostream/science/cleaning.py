@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    Points,
-    Struct,
-    kernel,
-    scratch,
-    shared_kernel,
-)
+from qsostream.science.compiled import Array, Points, Struct, kernel, scratch, shared_kernel
 from qsostream.science.points import BAD_PHOTOMETRY, BAD_SEEING, CONDEMNED, HIGH_AIRMASS, MAG_STEPS, NO_MAGNITUDE
 from qsostream.science.statistics import median
 

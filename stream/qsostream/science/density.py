@@ -9,16 +9,7 @@ import math
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    f32,
-    fast_exp,
-    i32,
-    index,
-    kernel,
-    scratch,
-    vector_kernel,
-)
+from qsostream.science.compiled import Array, f32, fast_exp, i32, index, kernel, scratch, vector_kernel
 
 TOLERANCE = 2e-3  # of a density, which keeps a probability within 1e-3
 LEAF = 128

@@ -6,16 +6,7 @@ import numpy as np
 
 from qsostream.science.bands import ROWS, clean_band, lay_out
 from qsostream.science.cleaning import OUTLIER, collect_epochs
-from qsostream.science.compiled import (
-    Array,
-    Measures,
-    Points,
-    Rules,
-    Struct,
-    i64,
-    kernel,
-    scratch,
-)
+from qsostream.science.compiled import Array, Measures, Points, Rules, Struct, i64, kernel, scratch
 from qsostream.science.curves import Curves
 from qsostream.science.merging import NIGHTS_ROOM, merge_bands
 from qsostream.science.points import BAND_COUNT, MAX_POINTS, G, I, R

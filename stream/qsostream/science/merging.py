@@ -4,13 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    Struct,
-    index,
-    scratch,
-    shared_kernel,
-)
+from qsostream.science.compiled import Array, Struct, index, scratch, shared_kernel
 from qsostream.science.points import MAG_STEPS, MAX_POINTS, G, I, R
 
 _ERROR_FLOOR = 0.01  # mag, so that no one band decides a night

@@ -7,14 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    f32,
-    fast_exp,
-    index,
-    scratch,
-    vector_kernel,
-)
+from qsostream.science.compiled import Array, f32, fast_exp, index, scratch, vector_kernel
 from qsostream.science.redshift import Z_GRID
 
 COARSE_GRID = np.append(Z_GRID[::2], Z_GRID[-1] + 0.02)  # the outputs; the bins between are interpolated

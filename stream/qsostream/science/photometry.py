@@ -5,17 +5,7 @@ import math
 import numpy as np
 
 from qsostream.science.cleaning import EXCLUDED, GOOD, PHOTOMETRY_CUTS
-from qsostream.science.compiled import (
-    Array,
-    Points,
-    Struct,
-    f32,
-    fast_exp,
-    fast_log,
-    kernel,
-    scratch,
-    vector_kernel,
-)
+from qsostream.science.compiled import Array, Points, Struct, f32, fast_exp, fast_log, kernel, scratch, vector_kernel
 from qsostream.science.points import BAND_COUNT, MAG_STEPS, NO_MAGNITUDE, R
 
 EXTINCTION = np.array([5.155, 3.793, 2.751, 2.086, 1.479])  # A / E(B-V) in ugriz, Schlegel et al. (1998)

@@ -2,11 +2,7 @@
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Points,
-    Struct,
-    kernel,
-)
+from qsostream.science.compiled import Points, Struct, kernel
 
 BANDS = "ugrizy"
 SDSS_BANDS = "ugriz"

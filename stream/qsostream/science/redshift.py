@@ -5,12 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    Pdfs,
-    kernel,
-    scratch,
-)
+from qsostream.science.compiled import Array, Pdfs, kernel, scratch
 
 Z_STEP = 0.02
 Z_GRID = np.round(np.arange(0.11, 5.5, Z_STEP), 2)  # bin centres

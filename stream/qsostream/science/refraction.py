@@ -5,13 +5,7 @@ import math
 import numpy as np
 
 from qsostream.science.cleaning import GOOD, MIN_GOOD_POINTS, REFRACTION_CUTS, judge_points
-from qsostream.science.compiled import (
-    Array,
-    Points,
-    i64,
-    kernel,
-    scratch,
-)
+from qsostream.science.compiled import Array, Points, i64, kernel, scratch
 from qsostream.science.points import ANGLE_STEPS, NO_SHIFT
 
 J2000 = 51544.5  # as an MJD

@@ -5,10 +5,7 @@ import math
 import numpy as np
 
 from qsostream.science.cleaning import OUTLIER_LIMIT, PHOTOMETRY_CUTS
-from qsostream.science.compiled import (
-    Points,
-    kernel,
-)
+from qsostream.science.compiled import Points, kernel
 from qsostream.science.points import MAG_STEPS, NO_MAGNITUDE, SEEING_STEPS
 
 _MIN_STEPS = 10

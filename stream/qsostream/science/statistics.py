@@ -2,11 +2,7 @@
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    kernel,
-    scratch,
-)
+from qsostream.science.compiled import Array, kernel, scratch
 
 
 @kernel

@@ -137,9 +137,8 @@ def to_points(detections: Detections, surveys: dict[str, Survey]) -> Curves:
         members = (names == name)[owners]
         ra = detections.headers["ra"][owners[members]]
         dec = detections.headers["dec"][owners[members]]
-        points.view(opaque)[members] = _survey_points(kept.points.compress(members), ra, dec, surveys[name]).view(
-            opaque
-        )
+        converted = _survey_points(kept.points.compress(members), ra, dec, surveys[name])
+        points.view(opaque)[members] = converted.view(opaque)
     return Curves(points, kept.starts)
 
 

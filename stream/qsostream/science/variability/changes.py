@@ -8,13 +8,7 @@ import math
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    Struct,
-    i64,
-    kernel,
-    scratch,
-)
+from qsostream.science.compiled import Array, Struct, i64, kernel, scratch
 from qsostream.science.merging import Nights
 from qsostream.science.statistics import median
 

@@ -6,17 +6,7 @@ A new epoch then costs time linear in the number of epochs, and a fit costs the 
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    Struct,
-    f32,
-    fast_log,
-    i32,
-    i64,
-    index,
-    kernel,
-    scratch,
-)
+from qsostream.science.compiled import Array, Struct, f32, fast_log, i32, i64, index, kernel, scratch
 from qsostream.science.points import MAX_POINTS
 from qsostream.science.variability.pairs import ROW, YEAR, Prior
 

@@ -4,17 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    f32,
-    fast_log,
-    i32,
-    index,
-    kernel,
-    scratch,
-    shared_kernel,
-    vector_kernel,
-)
+from qsostream.science.compiled import Array, f32, fast_log, i32, index, kernel, scratch, shared_kernel, vector_kernel
 
 YEAR = 365.25
 EXACT_EPOCHS = 150  # up to here, a fit uses every pair as it is

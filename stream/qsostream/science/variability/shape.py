@@ -9,13 +9,7 @@ import math
 import numpy as np
 
 from qsostream.science.cleaning import EXCLUDED
-from qsostream.science.compiled import (
-    Array,
-    Points,
-    Struct,
-    kernel,
-    scratch,
-)
+from qsostream.science.compiled import Array, Points, Struct, kernel, scratch
 from qsostream.science.merging import Nights
 from qsostream.science.points import MAG_STEPS, G, R
 from qsostream.science.statistics import middle_of

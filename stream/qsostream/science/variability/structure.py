@@ -9,16 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    Struct,
-    f32,
-    fast_exp,
-    fast_log,
-    kernel,
-    scratch,
-    vector_kernel,
-)
+from qsostream.science.compiled import Array, Struct, f32, fast_exp, fast_log, kernel, scratch, vector_kernel
 from qsostream.science.variability.lag_sums import group_pairs
 from qsostream.science.variability.pairs import EXACT_EPOCHS, ROW, Pairs, Prior, make_pairs, pairs_in
 

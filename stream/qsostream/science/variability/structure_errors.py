@@ -20,15 +20,7 @@ import math
 
 import numpy as np
 
-from qsostream.science.compiled import (
-    Array,
-    allocating_kernel,
-    f32,
-    fast_exp,
-    fast_log,
-    scratch,
-    vector_kernel,
-)
+from qsostream.science.compiled import Array, allocating_kernel, f32, fast_exp, fast_log, scratch, vector_kernel
 from qsostream.science.variability.pairs import ROW, YEAR, Pairs, make_pairs, padded, pairs_in
 from qsostream.science.variability.structure import MAX_GAMMA
 
