@@ -6,6 +6,8 @@ import pytest
 
 from support import cli
 
+collect_ignore = ["stream/qsostream/pipeline/warm_start.py"]  # importing it changes the process
+
 
 @pytest.fixture(scope="session")
 def demo_folder(tmp_path_factory: pytest.TempPathFactory) -> Path:
