@@ -215,11 +215,11 @@ def joined_pages(parts: list[Catalog]) -> Catalog:
 
 
 def load_kernels(model: Model) -> None:
-    """Compile the kernels of a catalog, or read them from the cache, ahead of need: the last needed first."""
+    """Compile the kernels of a catalog, or read them from the cache, ahead of need: the slowest first."""
     nothing, surveys, stage = States.unpack([], []), built_in_surveys(), model.classifier.stages[-1]
-    changes_of(np.empty(0, POINT), UNMEASURED.copy()[0], 0.0)
-    _photometry(nothing, surveys["sdss"])
     stage.densities[0].log_density(stage.quasars[:1].astype(float))
+    _photometry(nothing, surveys["sdss"])
+    changes_of(np.empty(0, POINT), UNMEASURED.copy()[0], 0.0)
     main_peaks(np.zeros((0, 1), np.float32))
     quantiles(np.zeros((0, 1), np.float32))
     catalog_rows(nothing, model, surveys)

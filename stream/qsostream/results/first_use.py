@@ -13,6 +13,13 @@ from qsostream.science.compiled import on_compiling
 from qsostream.science.measures import load_merged_fits
 
 
+def _collect_again() -> None:
+    if not gc.get_freeze_count():  # makes the compiler's objects old, or the next allocation would search them all
+        gc.freeze()
+        gc.unfreeze()
+    gc.enable()
+
+
 @contextlib.contextmanager
 def compiling_ahead() -> Iterator[None]:
     """If the fits must be compiled within this block, a second process puts other kernels in the cache."""
@@ -24,7 +31,7 @@ def compiling_ahead() -> Iterator[None]:
             stack.callback(stack.enter_context(subprocess.Popen(command, stdout=quiet, stderr=quiet)).kill)
             if gc.isenabled():  # it would take a tenth of the time
                 gc.disable()
-                stack.callback(gc.enable)
+                stack.callback(_collect_again)
 
         with on_compiling("_advance", start):
             yield

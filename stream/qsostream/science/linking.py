@@ -4,9 +4,10 @@ Numba optimises each function and makes machine code for it, and then does both 
 Here a callee is only lowered, and optimised once inside its entry. Or it is an entry itself, and is called by symbol.
 """
 
+import contextlib
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
@@ -14,11 +15,37 @@ from llvmlite import binding
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.types.functions import BaseFunction
 from numba.extending import intrinsic
 
 _IDLE_PASSES = ("inline_closure_likes", "nopython_rewrites")  # no kernel has a closure, or arithmetic on whole arrays
 _shared: dict[str, Callable[[], Any]] = {}  # the entry of each kernel that is called by symbol
 _definitions: dict[str, Callable[[], Any]] = {}  # by symbol, what defines it
+_signatures: dict[tuple[Any, ...], Any] = {}  # by function and types of arguments
+
+
+@contextlib.contextmanager
+def _remembering_signatures() -> Iterator[None]:
+    """Numba searches all its templates for each operator, several times over, which is a fifth of its work.
+
+    It holds its compiler's lock throughout, so no one else's code is compiled under this.
+    """
+    search = BaseFunction.get_call_type
+
+    def recall(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments)
+        if not keywords and key in _signatures:
+            return _signatures[key]
+        signature = search(function, context, arguments, keywords)
+        if not keywords and function.get_impl_key(signature) is function.typing_key:  # no code was compiled for it
+            _signatures[key] = signature
+        return signature
+
+    BaseFunction.get_call_type = recall
+    try:
+        yield
+    finally:
+        BaseFunction.get_call_type = search
 
 
 def _define(symbol: str, name: str, argument_types: tuple[Any, ...]) -> Any:
@@ -94,7 +121,8 @@ class EntryCompiler(CalleeCompiler):
 
     def compile_extra(self, function: Any) -> Any:
         """Numba runs `reload_init` before it loads this entry from the cache, so the symbols are defined by then."""
-        compiled = super().compile_extra(function)
+        with _remembering_signatures():
+            compiled = super().compile_extra(function)
         called = (other.name for other in compiled.library._final_module.functions)
         compiled.reload_init.extend(_definitions[symbol] for symbol in called if symbol in _definitions)
         return compiled

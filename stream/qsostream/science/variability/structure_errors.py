@@ -20,7 +20,7 @@ import math
 
 import numpy as np
 
-from qsostream.science.compiled import Array, allocating_kernel, f32, fast_exp, fast_log, scratch, vector_kernel
+from qsostream.science.compiled import Array, f32, fast_exp, fast_log, index, kernel, scratch, vector_kernel
 from qsostream.science.variability.pairs import ROW, YEAR, Pairs, make_pairs, padded, pairs_in
 from qsostream.science.variability.structure import MAX_GAMMA
 
@@ -75,17 +75,35 @@ def _fill_row(
 
 
 @vector_kernel
-def _traces(first: Array, second: Array) -> tuple[float, float, float]:
+def _times_variance(rows: Array, variance: Array, n: int, size: int) -> None:
+    """Multiply each row of a Q by D, in place. Numba's own `np.dot` would add a second to the first compiling."""
+    sums, width = scratch(size, np.float32), index(size)
+    for start in range(0, len(rows), size):
+        for k in range(width):
+            sums[k] = 0
+        for j in range(0, n, 4):  # four at a pass, which saves loads and stores
+            a, b, c, d = rows[start + j], rows[start + j + 1], rows[start + j + 2], rows[start + j + 3]
+            for k in range(width):
+                at = index(j) * width + k
+                near = a * variance[at] + b * variance[at + width]
+                sums[k] += near + c * variance[at + width + width] + d * variance[at + width + width + width]
+        for k in range(width):
+            rows[index(start) + k] = sums[k]
+
+
+@kernel
+def _traces(first: Array, second: Array, n: int, size: int) -> tuple[float, float, float]:
     va = cross = vg = 0.0
-    for j in range(len(first)):
-        for k in range(len(first)):
-            va += first[j, k] * first[k, j]
-            cross += first[j, k] * second[k, j]
-            vg += second[j, k] * second[k, j]
+    for j in range(n):
+        for k in range(n):
+            here, mirror = index(j * size + k), index(k * size + j)
+            va += first[here] * first[mirror]
+            cross += first[here] * second[mirror]
+            vg += second[here] * second[mirror]
     return va / 2, cross / 2, vg / 2
 
 
-@allocating_kernel
+@kernel
 def structure_errors(times: Array, mags: Array, errs: Array, amplitude: float, gamma: float) -> tuple[float, float]:
     """Standard errors of a fit's A (mag) and γ, from times in days, capped at the ranges of the two."""
     stride = (len(times) - 1) // _MAX_EPOCHS + 1
@@ -103,16 +121,16 @@ def structure_errors(times: Array, mags: Array, errs: Array, amplitude: float, g
     pull = 2 * prior.weight * amplitude  # how the prior's gradient in ln A follows its centre
     prior_weight = _MEDIAN_NOISE * pull * prior.centre / max(2 * near * count, 1.0)
     fit = f32(2 * log_a), f32(2 * gamma), f32(2 * process_gamma), f32(strength), f32(prior_weight), f32(2 / count)
-    variance, forms = np.empty((size, size), np.float32), np.empty((2 * n, size), np.float32)
+    variance, forms = scratch(size * size, np.float32), scratch(2 * n * size, np.float32)  # rows of `size`
     aa, ag, gg = pull * amplitude, 0.0, 0.0
     for j in range(n):
-        parts = _fill_row(days, noises, j, n, fit, variance[j], forms[j], forms[n + j])
+        row = j * size
+        parts = _fill_row(days, noises, j, n, fit, variance[row:], forms[row:], forms[n * size + row :])
         aa, ag, gg = aa + parts[0], ag + parts[1], gg + parts[2]
-    for j in range(n, size):
-        for k in range(size):
-            variance[j, k] = 0
-    products = np.dot(forms, variance)
-    va, cross, vg = _traces(products[:n], products[n:])
+    for k in range(n * size, size * size):
+        variance[k] = 0
+    _times_variance(forms, variance, n, size)
+    va, cross, vg = _traces(forms, forms[n * size :], n, size)
     determinant = max(aa * gg - ag * ag, 1e-300)
     log_error = math.sqrt(max(gg * gg * va - 2 * gg * ag * cross + ag * ag * vg, 0.0)) / determinant
     gamma_error = math.sqrt(max(ag * ag * va - 2 * aa * ag * cross + aa * aa * vg, 0.0)) / determinant
