@@ -21,6 +21,10 @@ _SERIAL_EPOCH_MJD = 15_018
 _EARLIEST_MJD = 40_000
 
 
+def _trimmed(texts: Any) -> Any:
+    return pc.utf8_trim_whitespace(pc.utf8_rtrim(texts, "\0"))
+
+
 class Frame:
     """Columns are asked for by their usual name, or as "=name" for no alias.
 
@@ -207,11 +211,14 @@ class Frame:
         self.reject(~(np.abs(dec) <= 90), "dec", "is not a declination in degrees")
         return np.where(self.good, ra, np.nan) % 360, dec
 
-    def _text_cells(self, index: int) -> Any:
+    def _as_text(self, index: int) -> Any:
         try:
-            return pc.utf8_trim_whitespace(pc.utf8_rtrim(self._cells[index].cast(pa.string()), "\0")).fill_null("")
+            return self._cells[index].cast(pa.string()).fill_null("")
         except pa.ArrowException as error:
             raise UnreadableFile(f"{self.source}: column {self.names[index]} holds neither text nor numbers") from error
+
+    def _text_cells(self, index: int) -> Any:
+        return _trimmed(self._as_text(index))
 
     def texts(self, column: str) -> tuple[list[str], Array]:
         """The distinct texts of a column, and which of them each row has."""
@@ -219,8 +226,9 @@ class Frame:
         if index is None:
             return [""], np.zeros(len(self), np.int32)
         self._read.add(index)
-        coded = pc.dictionary_encode(self._text_cells(index))
-        return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        raw = pc.dictionary_encode(self._as_text(index))  # few are distinct, so trim only those
+        coded = pc.dictionary_encode(_trimmed(raw.dictionary))
+        return coded.dictionary.to_pylist(), coded.indices.to_numpy()[raw.indices.to_numpy()]
 
     def ids(self) -> tuple[list[str], Array]:
         """As `texts`, but refusing ids whose digits a float or a spreadsheet has already lost."""

@@ -55,3 +55,8 @@ def join_records(arrays: list[Array]) -> Array:
     """Concatenate record arrays of one type, without the field-by-field copy that NumPy would make."""
     opaque = np.dtype((np.void, arrays[0].dtype.itemsize))
     return np.concatenate([array.view(opaque) for array in arrays]).view(arrays[0].dtype)
+
+
+def only(records: Array, keep: Array) -> Array:
+    """The records that are kept, with no copy if that is all of them."""
+    return records if keep.all() else records.compress(keep)

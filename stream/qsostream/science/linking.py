@@ -30,7 +30,8 @@ def _remembering_signatures() -> Iterator[None]:
 
     It holds its compiler's lock throughout, so no one else's code is compiled under this.
     """
-    search = BaseFunction.get_call_type
+    functions: Any = BaseFunction
+    search = functions.get_call_type
 
     def recall(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
         key = function, tuple(arguments)
@@ -41,11 +42,11 @@ def _remembering_signatures() -> Iterator[None]:
             _signatures[key] = signature
         return signature
 
-    BaseFunction.get_call_type = recall
+    functions.get_call_type = recall
     try:
         yield
     finally:
-        BaseFunction.get_call_type = search
+        functions.get_call_type = search
 
 
 def _define(symbol: str, name: str, argument_types: tuple[Any, ...]) -> Any:

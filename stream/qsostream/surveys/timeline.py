@@ -12,7 +12,7 @@ import numpy as np
 
 from qsostream.formats.tally import OUT_OF_RANGE, SENTINELS, Tally
 from qsostream.science.compiled import Array, Headers
-from qsostream.science.curves import Curves, join_records
+from qsostream.science.curves import Curves, join_records, only
 from qsostream.science.sky import first_of_groups
 from qsostream.surveys.detections import (
     HEADER,
@@ -150,7 +150,7 @@ class Timeline:
         self.tally.count(SENTINELS, np.count_nonzero(wanted & ~is_usable(data)))
         self.measurement_count += int(wanted.sum())
         self.simulated |= bool(headers["simulated"].any())
-        self._pending.append(rows.compress(wanted))
+        self._pending.append(only(rows, wanted))
         self._pending_rows += len(rows)
         if self._pending_rows >= _SPILL_ROWS:
             self._spill()
@@ -166,7 +166,7 @@ class Timeline:
         nights = np.floor(rows["sent"] - next((survey.noon for survey in self.surveys.values()), 0))
         order = np.argsort(nights, kind="stable")
         offset = self._file.tell()
-        self._file.write(rows.take(order).tobytes())
+        self._file.write(rows.take(order).view(np.uint8).data)
         self._file.flush()
         for night, count in zip(*np.unique(nights, return_counts=True), strict=True):
             self._spans[night].append((offset, count))
@@ -190,15 +190,14 @@ class Timeline:
 
 def _visits(rows: Array, keys: list[tuple[str, str]], gaps: Array, noted: dict[str, Array]) -> Detections:
     """Rows as messages, oldest first. `keys` (survey and id), `gaps` and `noted` go by object number."""
-    order = np.lexsort((rows["data"]["band"], rows["sent"], rows["message"], rows["object"]))
-    owner = rows["object"][order]
-    message = rows["message"][order]
-    sent = rows["sent"][order]
+    fields = [field.copy() for field in (rows["data"]["band"], rows["sent"], rows["message"], rows["object"])]
+    order = np.lexsort(fields)
+    sent, message, owner = (field[order] for field in fields[1:])
     apart = (np.diff(owner) != 0) | (np.diff(message) != 0) | (np.diff(sent) > gaps[owner[1:]])
     firsts = np.flatnonzero(np.append(True, apart))
     place_in_visit = np.arange(len(rows)) - np.repeat(firsts, np.diff(firsts, append=len(rows)))
     firsts = np.flatnonzero(place_in_visit % MAX_MEASUREMENTS == 0)
-    headers, owners = rows["header"][order[firsts]], owner[firsts]
+    headers, owners = rows.take(order[firsts])["header"].copy(), owner[firsts]
     headers["ebv"] = np.fmax.reduceat(rows["header"]["ebv"][order], firsts)
     for name, values in noted.items():
         headers[name] = np.where(np.isnan(headers[name]), values[owners], headers[name])

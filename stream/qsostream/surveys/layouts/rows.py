@@ -9,6 +9,7 @@ from qsostream.formats.columns import simplify
 from qsostream.formats.frame import Frame
 from qsostream.formats.sources import UnreadableFile
 from qsostream.science.compiled import Array, Measurements
+from qsostream.science.curves import only
 from qsostream.surveys.detections import MEASUREMENT, blank, set_fluxes
 from qsostream.surveys.layouts.naming import choose_id
 from qsostream.surveys.layouts.shared import read_headers, read_ids, read_labels
@@ -107,6 +108,6 @@ def add_rows(
     headers = read_headers(frame)
     frame.tally.count(FLAGGED, np.count_nonzero(frame.good & (data["flagged"] != 0)))
     good = frame.good
-    timeline.add(survey, names, codes[good], headers.compress(good), data.compress(good), join=join)
+    timeline.add(survey, names, codes[good], only(headers, good), only(data, good), join=join)
     read_labels(frame, names, codes, timeline)
     _warn_of_unread_flags(frame, understood)
