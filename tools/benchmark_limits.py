@@ -4,6 +4,7 @@ The limit is one core's rate on a BLAS product of float32 matrices. Operations a
 division as one, an exponential as 18 and a logarithm as 15.
 """
 
+import functools
 import timeit
 from collections.abc import Callable, Iterator
 
@@ -14,9 +15,9 @@ from qsostream.science.variability import random_walk, structure
 from qsostream.science.variability.pairs import ROW, make_pairs, pairs_in
 
 
-def _rate(work: Callable[[], object], operations: int) -> float:
+def _seconds(work: Callable[[], object]) -> float:
     work()
-    return operations * 20 / min(timeit.repeat(work, number=20, repeat=30))
+    return min(timeit.repeat(work, number=20, repeat=30)) / 20
 
 
 def shares_of_limit() -> Iterator[str]:
@@ -26,19 +27,21 @@ def shares_of_limit() -> Iterator[str]:
         return rng.uniform(0.1, 1, shape).astype(np.float32)
 
     matrix = values(512, 512)
-    limit = _rate(lambda: matrix @ matrix, 2 * 512**3)
+    limit = 2 * 512**3 / _seconds(lambda: matrix @ matrix)
     yield f"the limit: {limit / 1e9:.0f} GFLOP/s"
     room = np.zeros(4 * ROW, np.float32)
     count, _ = make_pairs(np.sort(rng.uniform(0, 3000, 150)), rng.normal(19, 0.1, 150), np.full(150, 0.03), room)
     pairs, epochs, cells, out = pairs_in(room, count), values(3, 500), values(2, 128), values(128 * density.LEAF)
     blocks, leaves, query = values(128, 12, density.LEAF), np.arange(128, dtype=np.uint64), values(2, 12)
     inputs, weights, outputs = values(500, 64), values(64, 64), values(500, 64)
+    no_pairs = pairs_in(room, 0)  # Numba takes as long to type a named tuple as the loop takes to run
+    full, empty = (_seconds(functools.partial(structure._pair_sums, some, -one, one)) for some in (pairs, no_pairs))
+    yield f"structure function, over pairs: {59 * count / (full - empty) / limit:.0%} of the limit"
     loops = {
-        "structure function, over pairs": (lambda: structure._pair_sums(pairs, -one, one), 59 * count),
         "Kalman filters": (lambda: random_walk._log_likelihoods(*epochs, *cells), 30 * 500 * 128),
         "density, distances": (lambda: density._leaf_distances(blocks, leaves, *query, out), 4 * blocks.size),
         "density, exponentials": (lambda: density._kernel_sum(out, 0 * one), 21 * len(out)),
         "network layer": (lambda: network._layer(inputs, weights, weights[0], one, outputs), 2 * 500 * weights.size),
     }
     for name, (work, operations) in loops.items():
-        yield f"{name}: {_rate(work, operations) / limit:.0%} of the limit"
+        yield f"{name}: {operations / _seconds(work) / limit:.0%} of the limit"
