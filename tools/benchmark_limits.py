@@ -4,15 +4,27 @@ The limit is one core's rate on a BLAS product of float32 matrices. Operations a
 division as one, an exponential as 18 and a logarithm as 15.
 """
 
-import functools
 import timeit
 from collections.abc import Callable, Iterator
 
+import numba
 import numpy as np
 
 from qsostream.science import density, network
 from qsostream.science.variability import random_walk, structure
-from qsostream.science.variability.pairs import ROW, make_pairs, pairs_in
+from qsostream.science.variability.pairs import ROW, Pairs, make_pairs, pairs_in
+
+_pair_sums = structure._pair_sums.entry
+
+
+@numba.njit
+def _sum_pairs_often(pairs: Pairs, times: int) -> float:
+    """From Python, typing the named tuple would take longer than the loop."""
+    total = 0.0
+    for k in range(times):
+        for part in _pair_sums(pairs, np.float32(-k / times), np.float32(1)):
+            total += part
+    return total
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -34,10 +46,8 @@ def shares_of_limit() -> Iterator[str]:
     pairs, epochs, cells, out = pairs_in(room, count), values(3, 500), values(2, 128), values(128 * density.LEAF)
     blocks, leaves, query = values(128, 12, density.LEAF), np.arange(128, dtype=np.uint64), values(2, 12)
     inputs, weights, outputs = values(500, 64), values(64, 64), values(500, 64)
-    no_pairs = pairs_in(room, 0)  # Numba takes as long to type a named tuple as the loop takes to run
-    full, empty = (_seconds(functools.partial(structure._pair_sums, some, -one, one)) for some in (pairs, no_pairs))
-    yield f"structure function, over pairs: {59 * count / (full - empty) / limit:.0%} of the limit"
     loops = {
+        "structure function, over pairs": (lambda: _sum_pairs_often(pairs, 100), 59 * count * 100),
         "Kalman filters": (lambda: random_walk._log_likelihoods(*epochs, *cells), 30 * 500 * 128),
         "density, distances": (lambda: density._leaf_distances(blocks, leaves, *query, out), 4 * blocks.size),
         "density, exponentials": (lambda: density._kernel_sum(out, 0 * one), 21 * len(out)),
