@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import shlex
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import fastavro
 import pytest
-from confluent_kafka import TopicPartition
+from confluent_kafka import OFFSET_INVALID, TopicPartition
 from confluent_kafka.admin import ConfigResource, NewPartitions
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroDeserializer
@@ -136,6 +137,24 @@ def test_a_client_call_that_never_returns_is_given_up(broker, monkeypatch):
     with pytest.raises(Unavailable, match="did not answer"):
         broker.cluster.call(lambda _timeout: release.wait())
     release.set()
+
+
+@on_kafka
+@pytest.mark.parametrize("unknown_end", [0, 1])
+def test_an_unknown_offset_is_waited_out_and_never_taken_for_an_empty_topic(broker, monkeypatch, unknown_end):
+    broker.send({DETECTIONS: [(b"a", b"x")]})
+    sources, answer, calls = broker.partitions(DETECTIONS)[:1], broker.cluster.answer, itertools.count()
+
+    def spoil(request):
+        found = answer(request)
+        if next(calls) == unknown_end:
+            found.offset = OFFSET_INVALID
+        return found
+
+    monkeypatch.setattr(broker.cluster, "answer", spoil)
+    with pytest.raises(Unavailable, match="did not give the offsets"):
+        broker.cluster.bounds(sources)
+    assert broker.cluster.bounds(sources)[0].start == 0
 
 
 def raw_values(broker, topic):

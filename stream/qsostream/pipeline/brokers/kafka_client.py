@@ -193,7 +193,10 @@ class Cluster:
                 isolation_level=IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED,
                 request_timeout=TIMEOUT,
             )
-            return [self.answer(answers[partition]).offset for partition in partitions]
+            offsets = [self.answer(answers[partition]).offset for partition in partitions]
+            if min(offsets) < 0:  # librdkafka's "unknown", which can come with no error when a broker restarts
+                raise Unavailable(f"{self.name} did not give the offsets of {sources[0].topic}")
+            return offsets
 
         with self.errors_named():
             return list(map(range, ask(OffsetSpec.earliest()), ask(OffsetSpec.latest()))) if sources else []
