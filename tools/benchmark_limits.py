@@ -12,14 +12,14 @@ import numpy as np
 
 from qsostream.science import density, network
 from qsostream.science.variability import random_walk, structure
-from qsostream.science.variability.pairs import ROW, Pairs, make_pairs, pairs_in
+from qsostream.science.variability.pairs import ROW, Pairs, make_pairs
 
 _pair_sums = structure._pair_sums.entry
 
 
 @numba.njit
 def _sum_pairs_often(pairs: Pairs, times: int) -> float:
-    """From Python, typing the named tuple would take longer than the loop."""
+    """Many times a call, because Numba is slow to type a named tuple."""
     total = 0.0
     for k in range(times):
         for part in _pair_sums(pairs, np.float32(-k / times), np.float32(1)):
@@ -43,7 +43,8 @@ def shares_of_limit() -> Iterator[str]:
     yield f"the limit: {limit / 1e9:.0f} GFLOP/s"
     room = np.zeros(4 * ROW, np.float32)
     count, _ = make_pairs(np.sort(rng.uniform(0, 3000, 150)), rng.normal(19, 0.1, 150), np.full(150, 0.03), room)
-    pairs, epochs, cells, out = pairs_in(room, count), values(3, 500), values(2, 128), values(128 * density.LEAF)
+    pairs = Pairs(*room.reshape(4, ROW)[:, :count])
+    epochs, cells, out = values(3, 500), values(2, 128), values(128 * density.LEAF)
     blocks, leaves, query = values(128, 12, density.LEAF), np.arange(128, dtype=np.uint64), values(2, 12)
     inputs, weights, outputs = values(500, 64), values(64, 64), values(500, 64)
     loops = {
