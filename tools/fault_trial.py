@@ -120,7 +120,7 @@ class Trial:
         try:
             wait_until(done, "the service to catch up", 120)
         except TimeoutError as error:
-            sys.exit(f"{error}, at {self._stored()} of {self.expected}:\n{Path(self.log.name).read_text()[-3000:]}")
+            sys.exit(f"{error}, at {self._stored()} of {self.expected}:\n{Path(self.log.name).read_text()[-20_000:]}")
 
     def feed(self, records: list[Message], alerts: list[Message]) -> bool:
         """Send messages and return at a random moment while they are being worked. True if some still are."""

@@ -10,12 +10,13 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka import TopicPartition as KafkaPartition
 
-from qsostream.errors import QsostreamError
+from qsostream.errors import QsostreamError, Unavailable
 from qsostream.pipeline.brokers.interface import Batch, Delivery, TopicPartition
 from qsostream.pipeline.brokers.kafka_client import TIMEOUT, Cluster
 
 log = logging.getLogger(__name__)
 Unframe = Callable[[bytes | None], bytes | None]
+_POLL_SECONDS, _SILENT_SECONDS = 0.05, 15.0
 _REFUSED_JOINS = {
     "INVALID_SESSION_TIMEOUT": "set --kafka-option session.timeout.ms within the broker's limits",
     "INCONSISTENT_GROUP_PROTOCOL": "other consumers use this group with another assignor; use another --namespace",
@@ -33,6 +34,8 @@ class KafkaFetcher:
     def __init__(self, cluster: Cluster, group: str, unframe: Unframe | None = None) -> None:
         self._cluster, self._group, self._unframe = cluster, group, unframe
         self._positions: dict[TopicPartition, int] = {}
+        self._silences: dict[TopicPartition, float] = {}  # seconds waited for each that has not reported its end
+        self._patience = _SILENT_SECONDS
         self._outage = threading.Event()
         self.consumer = self._connect()
 
@@ -46,22 +49,36 @@ class KafkaFetcher:
         A topic that is restored or made again can have lower ones, on which a consumer waits for ever, in silence.
         """
         self.consumer.close()
-        self.consumer, self._positions = self._connect(), {}
+        self.consumer, self._positions, self._silences = self._connect(), {}, {}
 
     def start(self, positions: Mapping[TopicPartition, int]) -> None:
         self.stop(positions)
         if positions:
             self.consumer.incremental_assign([KafkaPartition(*source, offset) for source, offset in positions.items()])
         self._positions |= positions
+        self._silences |= dict.fromkeys(positions, 0.0)
 
     def stop(self, sources: Collection[TopicPartition]) -> None:
         if started := [source for source in sources if self._positions.pop(source, None) is not None]:
             self.consumer.incremental_unassign([KafkaPartition(*source) for source in started])
 
+    def _refuse_silence(self) -> None:
+        """A sound partition always gives a message or its end. A stuck consumer gives neither, and no error."""
+        self._silences = {
+            source: seconds + _POLL_SECONDS for source, seconds in self._silences.items() if source in self._positions
+        }
+        if silent := [source for source, seconds in self._silences.items() if seconds > self._patience]:
+            self._patience *= 2  # in case it is only a slow link
+            self.renew()
+            raise Unavailable(
+                f"{self._cluster.name} sends nothing of {silent[0].topic}, partition {silent[0].partition}"
+            )
+
     def poll(self, limit: int) -> list[Batch]:
         with self._cluster.errors_named():
             batches: dict[Any, Batch] = {}
-            messages = self.consumer.consume(limit, 0.05)
+            at_end: dict[Any, bool] = {}
+            messages = self.consumer.consume(limit, _POLL_SECONDS)
             if self._outage.is_set():
                 self.renew()
             self._cluster.refuse_outage(self._outage)
@@ -75,6 +92,7 @@ class KafkaFetcher:
                     continue
                 if (batch := batches.get(source)) is None:
                     batch = batches[source] = Batch(TopicPartition(*source), self._positions[TopicPartition(*source)])
+                at_end[source] = bool(error)
                 if error:
                     batch.next_offset = max(batch.next_offset, offset)
                 elif offset >= batch.next_offset:
@@ -82,6 +100,12 @@ class KafkaFetcher:
                     batch.keys.append(message.key())
                     batch.values.append(self._unframe(message.value()) if self._unframe else message.value())
                     batch.next_offset = offset + 1
+        for source, has_ended in at_end.items():
+            self._silences[TopicPartition(*source)] = 0.0
+            if has_ended:
+                del self._silences[TopicPartition(*source)]
+        if len(messages) < limit:
+            self._refuse_silence()
         fresh = [batch for batch in batches.values() if batch.next_offset > self._positions[batch.source]]
         self._positions |= {batch.source: batch.next_offset for batch in fresh}
         return fresh
